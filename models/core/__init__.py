@@ -1,0 +1,1 @@
+"""What every estimator shares: rows, formulas, maximisation, variances and results."""

@@ -1,0 +1,1 @@
+"""One module for each model kind; `sojourn.models.registry` names them."""

@@ -1,0 +1,1 @@
+"""Seeded panels with known parameters."""

@@ -1,0 +1,1 @@
+"""What the other parts agree on: the study file, the tables, the limits and the errors."""
