@@ -21,8 +21,8 @@ class Present(Section):
 
 
 class EventCodes(Section):
-    yes: OneOrMore[Code] = [1, "yes", "true"]
-    no: OneOrMore[Code] = [0, "no", "false"]
+    yes: OneOrMore[Code] = Field([1, "yes", "true"])
+    no: OneOrMore[Code] = Field([0, "no", "false"])
 
 
 class Panel(Section):

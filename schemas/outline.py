@@ -1,0 +1,32 @@
+"""Facts about the derived tables that a model cannot read off its own rows."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+
+class Outline(BaseModel):
+    """The defaults describe a plain frame of exact durations."""
+
+    model_config = ConfigDict(defer_build=True, frozen=True)
+
+    layout: Literal["wide", "long", "episodes", "durations", "cross_section"] = "durations"
+    calendar: list[int] = []
+    states: list[str] = []
+    destinations: list[str] = []
+    absorbing: list[str] = []
+    fixed: list[str] = []
+    # Each varying covariate with its lag.
+    varying: dict[str, int] = {}
+    event_indicator: bool = False
+    # The durations layout gave `lower` and `upper`, not a duration.
+    bracketed: bool = False
+    # False if the source has no whole-number times to cut into periods.
+    has_periods: bool = True
+    n_persons: int = 0
+    n_replicates: int = 0
+
+    @property
+    def is_panel(self) -> bool:
+        """Whether states were seen only at waves, so that times are grouped."""
+        return self.layout in ("wide", "long", "episodes")

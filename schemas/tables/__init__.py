@@ -1,0 +1,1 @@
+"""Each table of the warehouse, declared once. Its DDL, comments, pandera schema and manual page all come from here."""

@@ -1,0 +1,39 @@
+"""How a table is declared."""
+
+from dataclasses import dataclass
+
+from sojourn.schemas.sql import identifier, literal
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    type: str
+    comment: str
+    nullable: bool = True
+    minimum: float | None = None
+    maximum: float | None = None
+    values: tuple[str | int, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Declaration:
+    name: str
+    comment: str
+    columns: tuple[Column, ...]
+    key: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    def create(self, schema: str = "main") -> str:
+        """SQL that makes the table anew, empty and commented."""
+        table = f"{identifier(schema)}.{identifier(self.name)}"
+        columns = ", ".join(f"{identifier(column.name)} {column.type}" for column in self.columns)
+        comments = (
+            f"COMMENT ON COLUMN {table}.{identifier(column.name)} IS {literal(column.comment)}"
+            for column in self.columns
+        )
+        made = f"CREATE OR REPLACE TABLE {table} ({columns})"
+        return ";\n".join([made, f"COMMENT ON TABLE {table} IS {literal(self.comment)}", *comments])
