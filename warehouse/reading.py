@@ -1,0 +1,177 @@
+"""Reading a published warehouse."""
+
+import os
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import duckdb
+
+from sojourn.schemas.errors import StudyError, nearest
+from sojourn.schemas.sql import identifier
+from sojourn.schemas.tables.meta import PUBLISHED
+from sojourn.warehouse import versions
+from sojourn.warehouse.connection import CATALOG, Connection, attach, is_duckdb
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import polars as pl
+    import pyarrow as pa
+
+_SEARCH_ORDER = ("main", "results", "meta", "raw", "history")
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table or a view."""
+
+    schema: str
+    name: str
+    comment: str | None
+    is_view: bool
+
+    @property
+    def label(self) -> str:
+        """The name as a user types it: `spells`, `results.models`."""
+        return self.name if self.schema == "main" else f"{self.schema}.{self.name}"
+
+    @property
+    def sql(self) -> str:
+        return f"{identifier(self.schema)}.{identifier(self.name)}"
+
+
+def locate(target: str | Path) -> Path:
+    """The warehouse that a target names: the file itself, or a study file's default one."""
+    path = Path(target)
+    if not path.is_file():
+        raise StudyError(f"{target}: no such file. Name a study file or a warehouse.")
+    if path.suffix.lower() == ".duckdb" or is_duckdb(path):
+        return path
+    from sojourn.schemas.study import Study
+
+    return Study.load(path).default_warehouse
+
+
+class Warehouse:
+    """A read-only view of the run that was published when it was opened.
+
+    `target` is a warehouse or a study file. Each of `polars`, `arrow`, `pandas`, `rows` and `records` takes a
+    table's name or a query.
+    """
+
+    def __init__(self, target: str | Path) -> None:
+        self.path = locate(target)
+        if not self.path.exists():
+            raise StudyError(f"{target}: its warehouse {self.path} does not exist yet. Type: sojourn run {target}")
+        if not is_duckdb(self.path):
+            raise versions.foreign(self.path)
+        # DuckDB would otherwise spill into the current folder, which may be read-only.
+        spill = Path(tempfile.gettempdir(), f"sojourn-{os.urandom(8).hex()}")
+        self.connection: Connection = attach(self.path, read_only=True, settings={"temp_directory": str(spill)})
+        try:
+            versions.require_current(self.connection, self.path)
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"Warehouse({str(self.path)!r})"
+
+    def close(self) -> None:
+        self.connection.close()
+
+    @property
+    def run_id(self) -> int:
+        """The run whose tables and results this warehouse holds."""
+        return int(self.rows(f"SELECT max(run_id) FROM meta.runs WHERE status IN {PUBLISHED}")[0][0])
+
+    def tables(self) -> list[Table]:
+        """Every table and view, an analyst's own too."""
+        found = self.connection.execute(
+            f"""SELECT schema_name, table_name, comment, false FROM duckdb_tables() WHERE database_name = '{CATALOG}'
+            UNION ALL
+            SELECT schema_name, view_name, comment, true FROM duckdb_views()
+            WHERE database_name = '{CATALOG}' AND NOT internal"""
+        ).fetchall()
+        rank = {schema: place for place, schema in enumerate(_SEARCH_ORDER)}
+        return sorted((Table(*row) for row in found), key=lambda t: (rank.get(t.schema, len(rank)), t.schema, t.name))
+
+    def table(self, name: str) -> Table:
+        """The table of this name. The schema may be left out: `coefficients` is `results.coefficients`."""
+        found = self._find(name)
+        if found is None:
+            raise StudyError(f"{self.path}: no table {name!r}. {nearest(name, (t.label for t in self.tables()))}")
+        return found
+
+    def columns(self, table: str) -> list[tuple[str, str, str | None]]:
+        """Each column's name, type and comment."""
+        found = self.table(table)
+        return self.rows(
+            f"""SELECT column_name, data_type, comment FROM duckdb_columns()
+            WHERE database_name = '{CATALOG}' AND schema_name = ? AND table_name = ? ORDER BY column_index""",
+            [found.schema, found.name],
+        )
+
+    def select(self, source: str) -> str:
+        """The SQL for a table's name or a query. Anything but one query is refused."""
+        one_word = len(source.split()) == 1 and "(" not in source
+        try:
+            statements = [] if one_word else self.connection.extract_statements(source)
+        except duckdb.ParserException as error:
+            if self._find(source) is None:
+                raise StudyError(str(error)) from None
+            one_word = True
+        if one_word:
+            return f"SELECT * FROM {self.table(source).sql}"
+        kinds = {statement.type for statement in statements}
+        if kinds - {duckdb.StatementType.SELECT, duckdb.StatementType.EXPLAIN, duckdb.StatementType.CREATE}:
+            raise StudyError("The warehouse is read-only here: give a query, such as SELECT ... FROM spells.")
+        if not statements:
+            raise StudyError("Give a table's name or a query.")
+        return source
+
+    def execute(self, source: str, parameters: Sequence[object] = ()) -> Connection:
+        """Start a query and return the connection, to fetch from. A fault in the query is a StudyError."""
+        query = self.select(source)
+        try:
+            return self.connection.execute(query, parameters or None)
+        except (duckdb.ProgrammingError, duckdb.DataError) as error:
+            raise StudyError(str(error)) from None
+
+    def rows(self, source: str, parameters: Sequence[object] = ()) -> list[Any]:
+        """Plain tuples."""
+        return self.execute(source, parameters).fetchall()
+
+    def records(self, source: str, parameters: Sequence[object] = ()) -> list[dict[str, Any]]:
+        """A plain dict for each row."""
+        result = self.execute(source, parameters)
+        names = [column[0] for column in result.description]
+        return [dict(zip(names, row, strict=True)) for row in result.fetchall()]
+
+    def polars(self, source: str, parameters: Sequence[object] = ()) -> "pl.DataFrame":
+        import polars as pl
+
+        return pl.DataFrame(self.arrow(source, parameters))
+
+    def arrow(self, source: str, parameters: Sequence[object] = ()) -> "pa.Table":
+        return self.execute(source, parameters).to_arrow_table()
+
+    def pandas(self, source: str, parameters: Sequence[object] = ()) -> "pd.DataFrame":
+        return self.execute(source, parameters).df()
+
+    def batches(self, source: str, parameters: Sequence[object] = (), rows: int = 100_000) -> "pa.RecordBatchReader":
+        """Arrow batches, for a table larger than memory. Another query on this warehouse ends the stream."""
+        return self.execute(source, parameters).to_arrow_reader(rows)
+
+    def _find(self, name: str) -> Table | None:
+        wanted, tables = name.strip().casefold(), self.tables()
+        qualified = (t for t in tables if wanted == f"{t.schema}.{t.name}".casefold())
+        return next(qualified, None) or next((t for t in tables if wanted == t.name.casefold()), None)
