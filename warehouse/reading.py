@@ -2,7 +2,8 @@
 
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -52,6 +53,15 @@ def locate(target: str | Path) -> Path:
     from sojourn.schemas.study import Study
 
     return Study.load(path).default_warehouse
+
+
+@contextmanager
+def query_faults() -> Iterator[None]:
+    """A fault in a user's query is theirs to mend: DuckDB's message names it."""
+    try:
+        yield
+    except (duckdb.ProgrammingError, duckdb.DataError, duckdb.NotSupportedError, duckdb.IOException) as error:
+        raise StudyError(str(error)) from None
 
 
 class Warehouse:
@@ -138,38 +148,38 @@ class Warehouse:
             raise StudyError("Give a table's name or a query.")
         return source
 
-    def execute(self, source: str, parameters: Sequence[object] = ()) -> Connection:
-        """Start a query and return the connection, to fetch from. A fault in the query is a StudyError."""
-        query = self.select(source)
-        try:
-            return self.connection.execute(query, parameters or None)
-        except (duckdb.ProgrammingError, duckdb.DataError) as error:
-            raise StudyError(str(error)) from None
+    def relation(self, source: str, parameters: Sequence[object] = ()) -> duckdb.DuckDBPyRelation:
+        """A DuckDB relation, not yet run."""
+        with query_faults():
+            return self.connection.sql(self.select(source), params=parameters or None)
 
     def rows(self, source: str, parameters: Sequence[object] = ()) -> list[Any]:
         """Plain tuples."""
-        return self.execute(source, parameters).fetchall()
+        with query_faults():
+            return self.connection.execute(self.select(source), parameters or None).fetchall()
 
     def records(self, source: str, parameters: Sequence[object] = ()) -> list[dict[str, Any]]:
         """A plain dict for each row."""
-        result = self.execute(source, parameters)
-        names = [column[0] for column in result.description]
-        return [dict(zip(names, row, strict=True)) for row in result.fetchall()]
+        rows = self.rows(source, parameters)
+        names = [column[0] for column in self.connection.description]
+        return [dict(zip(names, row, strict=True)) for row in rows]
 
     def polars(self, source: str, parameters: Sequence[object] = ()) -> "pl.DataFrame":
-        import polars as pl
-
-        return pl.DataFrame(self.arrow(source, parameters))
+        with query_faults():
+            return self.relation(source, parameters).pl()
 
     def arrow(self, source: str, parameters: Sequence[object] = ()) -> "pa.Table":
-        return self.execute(source, parameters).to_arrow_table()
+        with query_faults():
+            return self.relation(source, parameters).to_arrow_table()
 
     def pandas(self, source: str, parameters: Sequence[object] = ()) -> "pd.DataFrame":
-        return self.execute(source, parameters).df()
+        with query_faults():
+            return self.relation(source, parameters).df()
 
     def batches(self, source: str, parameters: Sequence[object] = (), rows: int = 100_000) -> "pa.RecordBatchReader":
-        """Arrow batches, for a table larger than memory. Another query on this warehouse ends the stream."""
-        return self.execute(source, parameters).to_arrow_reader(rows)
+        """Arrow batches, for a table larger than memory. Read to the end, or close it, before the next query."""
+        with query_faults():
+            return self.relation(source, parameters).to_arrow_reader(rows)
 
     def _find(self, name: str) -> Table | None:
         wanted, tables = name.strip().casefold(), self.tables()
