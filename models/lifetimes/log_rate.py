@@ -1,0 +1,87 @@
+"""Laws on the log-hazard scale: the hazard is exp(eta) times a baseline (Tuma and Hannan 1979, time dependence)."""
+
+from abc import abstractmethod
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import special
+
+from sojourn.models.core.arrays import Floats
+from sojourn.models.lifetimes.law import Law, Sloped
+from sojourn.models.lifetimes.log_time import power_difference
+
+# Exact to about 1e-11 while the log-hazard moves by less than 100 over a spell.
+_NODES, _WEIGHTS = legendre.leggauss(40)
+
+
+class LogRate(Law):
+    """A law that is defined by its cumulative hazard between any two times."""
+
+    @abstractmethod
+    def cumulative_hazard(self, start: Floats, stop: Floats, eta: Floats, extra: Floats) -> Sloped: ...
+
+    def log_survival(self, time: Floats, eta: Floats, extra: Floats) -> Sloped:
+        hazard = self.cumulative_hazard(np.zeros_like(time), time, eta, extra)
+        return Sloped(-hazard.value, -hazard.slopes)
+
+
+class Polynomial(LogRate):
+    """log h(t) = eta + extra[0] t + extra[1] t ** 2 + ...: the exponential at degree 0 and the Gompertz at 1."""
+
+    def __init__(self, degree: int) -> None:
+        self.names = tuple("slope" if power == 1 else f"slope_{power}" for power in range(1, degree + 1))
+
+    def log_hazard(self, time: Floats, eta: Floats, extra: Floats) -> Sloped:
+        powers = _powers(time, len(extra))
+        return Sloped(eta + extra @ powers[1:], powers)
+
+    def cumulative_hazard(self, start: Floats, stop: Floats, eta: Floats, extra: Floats) -> Sloped:
+        width = stop - start
+        if not len(extra):
+            hazard = np.exp(eta) * width
+            return Sloped(hazard, hazard[None].copy())
+        if len(extra) == 1:
+            rise = extra[0] * width
+            hazard = np.exp(eta + extra[0] * start + np.maximum(rise, 0)) * width * special.exprel(-np.abs(rise))
+            return Sloped(hazard, np.stack([hazard, hazard * (start + width * _centre(rise))]))
+        slopes = np.zeros((1 + len(extra), len(eta)))
+        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+            powers = _powers(start + width * (1 + node) / 2, len(extra))
+            slopes += powers * (weight * np.exp(eta + extra @ powers[1:]))
+        slopes *= width / 2
+        return Sloped(slopes[0].copy(), slopes)
+
+
+class WeibullHazard(LogRate):
+    """The Weibull with proportional hazards: H(t) = exp(eta) t ** shape."""
+
+    names = ("log_shape",)
+
+    def log_hazard(self, time: Floats, eta: Floats, extra: Floats) -> Sloped:
+        shape, log_time = np.exp(extra[0]), np.log(time)
+        return Sloped(eta + extra[0] + (shape - 1) * log_time, np.stack([np.ones_like(eta), 1 + shape * log_time]))
+
+    def cumulative_hazard(self, start: Floats, stop: Floats, eta: Floats, extra: Floats) -> Sloped:
+        shape = np.exp(extra[0])
+        log_power = shape * np.log(stop)
+        hazard, widening = power_difference(eta + log_power, shape, start, stop)
+        return Sloped(hazard, np.stack([hazard, log_power * hazard + widening]))
+
+
+EXPONENTIAL, GOMPERTZ = Polynomial(0), Polynomial(1)
+
+
+def _powers(time: Floats, degree: int) -> Floats:
+    powers = np.ones((degree + 1, len(time)))
+    for power in range(degree):
+        powers[power + 1] = powers[power] * time
+    return powers
+
+
+def _centre(rise: Floats) -> Floats:
+    """The mean of the density on (0, 1) that is proportional to exp(rise u), by its series where terms cancel."""
+    small = np.abs(rise) < 0.02
+    size = np.where(small, 1, np.abs(rise))
+    far = np.sign(rise) * (-1 / np.expm1(-size) - 1 / size - 0.5)
+    square = rise * rise
+    return 0.5 + np.where(small, rise * (1 / 12 - square * (1 / 720 - square / 30240)), far)
