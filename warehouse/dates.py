@@ -1,0 +1,106 @@
+"""Dates as people spell them. One spelling must fit every value, and a spelling in doubt is refused."""
+
+from duckdb import DuckDBPyConnection, Error
+
+from sojourn.schemas.errors import DataError, StudyError
+from sojourn.schemas.sql import literal
+
+_DAY_OR_MONTH_FIRST = [f"{a}{mark}{b}{mark}%Y" for mark in "/.- " for a, b in (("%d", "%m"), ("%m", "%d"))]
+_NAMED = ["%d %b %Y", "%d-%b-%Y", "%d%b%Y", "%b %d, %Y", "%b %d %Y", "%b %Y", "%b-%Y"]
+SPELLINGS = [
+    *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y-%m", "%Y/%m", "%Ym%m", "%YM%m", "%m/%Y"),
+    *_DAY_OR_MONTH_FIRST,
+    *_NAMED,
+    *(spelling.replace("%b", "%B") for spelling in _NAMED),
+]
+# Numbers that count days, named in `date_format` by the program that wrote them.
+EPOCHS = {"excel": "1899-12-30", "stata": "1960-01-01", "sas": "1960-01-01", "r": "1970-01-01"}
+
+_CLOCK = r"[T :]\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([AaPp][Mm])? ?(Z|UTC|[+-]\d\d(:?\d\d)?)?$"
+_KEY = "[source] date_format"
+
+
+def date_sql(
+    con: DuckDBPyConnection, relation_sql: str, expressions: list[str], date_format: str | None, place: str
+) -> list[str]:
+    """Each expression as a DATE if it holds dates or text that spells them; numbers stay as they are.
+
+    `relation_sql` is what may follow FROM, or a query. With a `date_format`, numbers such as 20200131 are dates too.
+    """
+    is_query = relation_sql.lstrip()[:7].upper().split()[0] in ("SELECT", "FROM", "WITH")
+    relation = f"({relation_sql})" if is_query else relation_sql
+    described = con.execute(f"DESCRIBE SELECT {', '.join(expressions)} FROM {relation}").fetchall()
+    result, texts, empty = list(expressions), {}, []
+    for at, (expression, (_, kind, *_)) in enumerate(zip(expressions, described, strict=True)):
+        if kind == "DATE" or kind.startswith("TIMESTAMP"):
+            result[at] = f"CAST({expression} AS DATE)"
+        elif not _first(con, f"SELECT 1 FROM {relation} WHERE ({expression}) IS NOT NULL"):
+            empty.append(at)
+        elif date_format in EPOCHS and kind != "VARCHAR":
+            result[at] = f"(DATE '{EPOCHS[date_format]}' + CAST(floor({expression}) AS INTEGER))"
+        elif kind == "VARCHAR" or date_format:
+            text = f"trim(CAST({expression} AS VARCHAR))"
+            if not date_format and not _first(con, f"SELECT 1 FROM {relation} WHERE {_not_number(text)}"):
+                result[at] = f"CAST({text} AS DOUBLE)"
+            else:
+                texts[at] = text if "%M" in (date_format or "") else f"regexp_replace({text}, {literal(_CLOCK)}, '')"
+    if texts:
+        values = " UNION ".join(
+            f"SELECT DISTINCT {t} AS v FROM {relation} WHERE {t} IS NOT NULL" for t in texts.values()
+        )
+        spelling = _spelling(con, values, date_format, place)
+        for at, text in texts.items():
+            result[at] = _parse(text, spelling)
+    # A column with no value has no type of its own; it follows the others.
+    others = [at for at in range(len(result)) if at not in empty]
+    if empty and others and _type(con, relation, result[others[0]]) == "DATE":
+        for at in empty:
+            result[at] = "CAST(NULL AS DATE)"
+    return result
+
+
+def _first(con: DuckDBPyConnection, query: str) -> tuple[object, ...] | None:
+    return con.execute(f"{query} LIMIT 1").fetchone()
+
+
+def _type(con: DuckDBPyConnection, relation: str, expression: str) -> str:
+    return str(con.execute(f"DESCRIBE SELECT {expression} FROM {relation}").fetchall()[0][1])
+
+
+def _not_number(text: str) -> str:
+    return rf"NOT regexp_full_match({text}, '[+-]?\d+(\.\d*)?')"
+
+
+def _parse(text: str, spelling: str) -> str:
+    return f"CAST(try_strptime({text}, {literal(spelling)}) AS DATE)"
+
+
+def _spelling(con: DuckDBPyConnection, values: str, date_format: str | None, place: str) -> str:
+    spellings = [date_format] if date_format else SPELLINGS
+    # strptime would take the 20 of 03/04/20 for the year 20.
+    dates = [f"CASE WHEN isfinite({(p := _parse('v', s))}) AND year({p}) >= 1000 THEN {p} END" for s in spellings]
+    try:
+        con.execute(f"SELECT {dates[0]} FROM (SELECT '' AS v)")
+    except Error as error:
+        raise StudyError(f'{_KEY}: {str(error).splitlines()[0]}. An example is "%d/%m/%Y".') from None
+    columns = ", ".join(f"{date} AS d{at}" for at, date in enumerate(dates))
+    con.execute(f"CREATE OR REPLACE TEMP TABLE _dates AS SELECT v, {columns} FROM ({values})")
+    try:
+        total, *counts = con.execute("SELECT count(COLUMNS(*)) FROM _dates").fetchall()[0]
+        best = counts.index(max(counts))
+        if counts[best] < total:
+            (value,) = _first(con, f"SELECT min(v) FROM _dates WHERE d{best} IS NULL") or (None,)
+            like = f" spelled {spellings[best]}" if counts[best] or date_format else " in a spelling that is known"
+            raise DataError(
+                f"{place}: {value!r} is not a date{like}. Mend it, list it under [source] missing, "
+                f'or give the spelling as in {_KEY} = "%d/%m/%y".'
+            )
+        for rival in (at for at, count in enumerate(counts) if count == total and at != best):
+            if found := _first(con, f"SELECT v, d{best}, d{rival} FROM _dates WHERE d{best} <> d{rival} ORDER BY v"):
+                raise DataError(
+                    f"{place}: {found[0]!r} may be {found[1]} or {found[2]}, and no other value settles it. "
+                    f'Write {_KEY} = "{spellings[best]}" or "{spellings[rival]}".'
+                )
+        return spellings[best]
+    finally:
+        con.execute("DROP TABLE _dates")

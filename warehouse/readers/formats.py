@@ -1,0 +1,60 @@
+"""Which reader a file needs. Each is imported only when it is used."""
+
+from sojourn.schemas.errors import DataError, StudyError
+from sojourn.schemas.source import Format
+from sojourn.warehouse.readers.base import Reader, Request
+from sojourn.warehouse.readers.files import FORMATS, File, dictionary_files
+
+_SIGNATURES: dict[bytes, Format] = {
+    b"PAR1\x15": "parquet",
+    b"ARROW1": "arrow",
+    b"<stata_dta>": "stata",
+    b"$FL2": "spss",
+    b"$FL3": "spss",
+    b"HEADER RECORD*******": "xport",
+    b"\0" * 12 + b"\xc2\xea\x81\x60": "sas",
+    b"PK\x03\x04": "excel",
+    b"\xd0\xcf\x11\xe0": "excel",
+}
+
+
+def format_of(file: File) -> Format:
+    """By the file's first bytes, or else by its name."""
+    start = file.start(32)
+    if not start:
+        raise DataError(f"{file}: the file is empty.")
+    if start.lstrip().lower().startswith((b"<!doctype html", b"<html")):
+        raise DataError(f"{file}: this is a web page, not data. The download may have stopped at a log-in page.")
+    if file.suffix in (".rds", ".rda", ".rdata"):
+        raise DataError(f"{file}: R's own formats cannot be read. Save it with write.csv() or haven::write_dta().")
+    by_name = FORMATS.get(file.suffix, "delimited")
+    # Text is often saved under a workbook's name.
+    otherwise = "delimited" if by_name == "excel" and file.suffix == ".xls" else by_name
+    return next((format for signature, format in _SIGNATURES.items() if start.startswith(signature)), otherwise)
+
+
+def open_reader(file: File, request: Request) -> Reader:
+    found = format_of(file)
+    format = request.options.format or found
+    dictionaries = dictionary_files(request.options, file, request.folder, request.place)
+    if format == "delimited" and (dictionaries or file.suffix == ".dct"):
+        from sojourn.warehouse.readers.described import open_described
+
+        return open_described(file, dictionaries or [file], request)
+    if any(format != "sas" or dictionary.suffix != ".sas7bcat" for dictionary in dictionaries):
+        raise StudyError(f"{request.place} dictionary: {file} describes its own columns. Remove the key.")
+    if format == "delimited":
+        from sojourn.warehouse.readers.delimited import Delimited
+
+        return Delimited(file, request)
+    if format in ("parquet", "arrow"):
+        from sojourn.warehouse.readers.columnar import Columnar
+
+        return Columnar(file, request, format)
+    if format == "excel":
+        from sojourn.warehouse.readers.excel import Excel
+
+        return Excel(file, request)
+    from sojourn.warehouse.readers.statistical import Statistical
+
+    return Statistical(file, request, format, dictionaries)

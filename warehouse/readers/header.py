@@ -1,0 +1,73 @@
+"""Finding the table in a sheet or a text file that a person has laid out."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import polars as pl
+
+from sojourn.schemas.errors import DataError
+from sojourn.warehouse.readers.base import Reader
+from sojourn.warehouse.readers.mentions import Mentions
+
+HEAD_ROWS = 60
+
+_NUMBER = re.compile(r"\s*[+-]?[\d.,]*\s*")
+_TOTAL = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
+
+
+def is_blank(row: Sequence[str]) -> bool:
+    return not "".join(row).strip()
+
+
+def usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, float]:
+    """The commonest number of cells in a row, and the share of rows that have it."""
+    widths = Counter(len(row) for row in rows if not is_blank(row) and not row[0].startswith("#"))
+    width = max(widths, key=lambda n: (widths[n], n), default=0)
+    return width, widths[width] / max(1, widths.total())
+
+
+def find_header(rows: Sequence[Sequence[str]], mentions: Mentions) -> tuple[int, int]:
+    """The header's index, and how many of the study's columns it names.
+
+    It is the row that names most of them, and otherwise the first that is nearly as full as any.
+    """
+    filled = [sum(1 for cell in row if cell.strip()) for row in rows]
+    words = [[cell.strip() for cell in row if not _NUMBER.fullmatch(cell)] for row in rows]
+    named = [len(mentions.among(list(dict.fromkeys(row)))) for row in words]
+    enough = 0.7 * min(max(filled), usual_width(rows)[0] + 1)
+    full = [n > 0 and n >= enough for n in filled]
+    for at, row in enumerate(rows):
+        # R leaves the first name empty.
+        full[at] = full[at] or (filled[at] == len(row) - 1 >= 2 and not row[0].strip())
+    best = max(range(len(rows)), key=lambda at: (named[at], full[at] and not rows[at][0].startswith("#"), -at))
+    return best, named[best]
+
+
+def refuse_headless(reader: Reader, header: Sequence[str], line: int) -> None:
+    place = reader.request.place
+    if reader.request.options.skip is None and all(_NUMBER.fullmatch(cell) for cell in header):
+        raise DataError(
+            f"{reader.file}, line {line}: numbers stand where the column names should be. A fixed-width file needs "
+            f"{place} dictionary. If these are the names, write {place} skip = {line - 1}."
+        )
+
+
+def without_repeated_header(reader: Reader, batch: pl.DataFrame) -> pl.DataFrame:
+    """Files that were joined end to end repeat their header."""
+    named = [column for column in batch if column.name not in reader.unnamed]
+    if len(named) < 2 or any(column.dtype != pl.String for column in named) or not (named[0] == named[0].name).any():
+        return batch
+    repeats = (pl.nth(batch.get_column_index(c.name)).str.strip_chars().eq_missing(c.name) for c in named)
+    kept = batch.filter(~pl.all_horizontal(repeats))
+    reader.skipped["repeated header"] += batch.height - kept.height
+    return kept
+
+
+def is_total(reader: Reader, first_cells: Sequence[str]) -> bool:
+    """Whether the last of these rows adds up the others: it alone begins with a word such as Total."""
+    if len(first_cells) < 2 or not _TOTAL.fullmatch(first_cells[-1].strip()) or first_cells[-1] in first_cells[:-1]:
+        return False
+    reader.skipped["totals row"] += 1
+    reader.warn(f"{reader.file}: the last row begins with {first_cells[-1].strip()!r} and was left out as a total.")
+    return True

@@ -1,0 +1,98 @@
+"""Which source columns a study mentions, known before any file is opened."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from functools import cached_property
+from typing import Self
+
+from sojourn.schemas.section import code_text
+from sojourn.schemas.series import is_pattern, pattern_regex
+from sojourn.schemas.sql import mentioned
+from sojourn.schemas.study import Study
+
+_TABLES = {"panel", "durations", "episodes", "covariates", "spells", "recurrence", "design"}
+# Keys whose text is a code or a choice, not a column.
+_NOT_COLUMNS = {
+    "panel": {"states", "event_codes"},
+    "episodes": {"unit", "priority"},
+    "spells": {"first_spell", "absorbing", "last_period", "attrition"},
+    "design": {"lonely_psu", "method"},
+}
+
+
+@dataclass(frozen=True)
+class Mentions:
+    """Names, expressions and patterns (`texts`), and runs of columns in file order (`ranges`)."""
+
+    texts: tuple[str, ...] = ()
+    ranges: tuple[tuple[str, str], ...] = ()
+
+    @classmethod
+    def of(cls, study: Study) -> Self:
+        source = study.source
+        given = [
+            study.model_dump(include=_TABLES, exclude=_NOT_COLUMNS, exclude_defaults=True),
+            [source.id, source.where, list(source.missing) if isinstance(source.missing, dict) else []],
+            [list(join.on) for join in source.join],
+        ]
+        found = set(_leaves(given))
+        texts = sorted(item for item in found if isinstance(item, str))
+        return cls(tuple(texts), tuple(sorted(item for item in found if isinstance(item, tuple))))
+
+    @cached_property
+    def _patterns(self) -> list[re.Pattern[str]]:
+        return [pattern_regex(text) for text in self.texts if is_pattern(text)]
+
+    def among(self, columns: Sequence[str]) -> set[str]:
+        """Those of `columns` that are mentioned."""
+        position = {column.casefold(): at for at, column in enumerate(columns)}
+        plain = [text.strip() for text in self.texts if not is_pattern(text)]
+        found = {columns[position[text.casefold()]] for text in plain if text.casefold() in position}
+        for expression in plain:
+            if expression.casefold() not in position and not expression.isidentifier():
+                found.update(mentioned(expression, columns))
+        for pattern in self._patterns:
+            found.update(filter(pattern.fullmatch, columns))
+        for first, last in self.ranges:
+            ends = [position[end] for end in (first.strip().casefold(), last.strip().casefold()) if end in position]
+            if ends:
+                found.update(columns[min(ends) : max(ends) + 1])
+        return found
+
+
+def _leaves(value: object) -> Iterator[str | tuple[str, str]]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping | list):
+        if isinstance(value, Mapping) and set(value) == {"from", "to"}:
+            yield str(value["from"]), str(value["to"])
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _leaves(item)
+
+
+def matching(entry: str, columns: Iterable[str]) -> list[str]:
+    """The columns that an entry of `columns` asks for: a name, a series such as `emp{wave}`, or a glob."""
+    if is_pattern(entry):
+        return list(filter(pattern_regex(entry).fullmatch, columns))
+    wanted = entry.strip().casefold()
+    is_glob = "*" in wanted or "?" in wanted
+    return [name for name in columns if name.casefold() == wanted or (is_glob and fnmatchcase(name.casefold(), wanted))]
+
+
+def state_codes(study: Study) -> list[str]:
+    """Text that the study gives a meaning, so that `NA` stays North America where a study says so."""
+    states = study.panel.states if study.panel and study.panel.states else {}
+    return sorted({code_text(code) for codes in states.values() for code in codes if isinstance(code, str)} - {""})
+
+
+def missing_words(study: Study) -> dict[str, list[str]]:
+    """The `missing` codes that are words, by column or series (`*` is every column)."""
+    missing = study.source.missing
+    by_entry = missing if isinstance(missing, dict) else {"*": missing}
+    words = {
+        entry: [code for code in codes if isinstance(code, str) and not re.fullmatch(r"[+-]?\d+\.?\d*", code)]
+        for entry, codes in by_entry.items()
+    }
+    return {entry: codes for entry, codes in words.items() if codes}

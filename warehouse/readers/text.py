@@ -1,0 +1,109 @@
+"""A text file as chunks of whole lines, whatever its encoding and line ends."""
+
+import codecs
+import re
+from collections.abc import Iterator
+
+from sojourn.schemas.errors import DataError
+from sojourn.schemas.limits import MAX_LINE_BYTES
+from sojourn.warehouse.readers.files import File
+
+FIRST_CHUNK_BYTES = 2**16
+CHUNK_BYTES = 2**23
+
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# Python's lossless stand-ins for bytes that are not UTF-8, and what those bytes mean in Windows-1252.
+_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+
+
+def decode_leniently(content: bytes) -> str:
+    """UTF-8, with any byte that is not UTF-8 read as Windows-1252."""
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content.decode(errors="surrogateescape").translate(_WESTERN)
+
+
+class Text:
+    """`chunks` gives the file's own bytes unless it is UTF-16 or UTF-32; `decode` turns a piece of them into text."""
+
+    def __init__(self, file: File, encoding: str | None, place: str) -> None:
+        self.file, self.place = file, place
+        self.warning: str | None = None
+        start = file.start(4096)
+        marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+        name = marked or (codecs.lookup(encoding).name if encoding else _unmarked_utf16(start))
+        name = (_unmarked_utf16(start) or "utf-16-le") if name == "utf-16" and not marked else name
+        self._wide = name if name and name.startswith(("utf-16", "utf-32")) else None
+        self._mark = len(codecs.BOM_UTF8) if marked == "utf-8-sig" else 0
+        self._encoding = "utf-8" if self._wide else None if self._mark else name
+        if not self._wide and len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > 1 + len(start) // 100:
+            raise DataError(
+                f"{file}: this is not a text file, and its name and content show no format that can be read. "
+                f"Name the format with {place} format, or save the data as CSV, Parquet or Stata."
+            )
+
+    def chunks(self) -> Iterator[tuple[int, bytes]]:
+        """Each chunk's first line number and its lines, all ended by a line feed."""
+        line, pending = 1, b""
+        for block in self._blocks():
+            pending += block
+            held = b"\r" if pending.endswith(b"\r") else b""  # perhaps half of a CRLF
+            pending = _line_feeds(pending.removesuffix(held))
+            if len(pending) > MAX_LINE_BYTES and pending.find(b"\n", 0, MAX_LINE_BYTES + 1) < 0:
+                raise DataError(f"{self.file}, line {line}: longer than the limit of {MAX_LINE_BYTES >> 20} MB.")
+            end = pending.rfind(b"\n") + 1
+            chunk, pending = pending[:end], pending[end:] + held
+            if chunk:
+                yield line, chunk
+                line += chunk.count(b"\n")
+        if last := pending.rstrip(b"\r\x1a"):  # DOS ends a file with Ctrl-Z
+            yield line, last + b"\n"
+
+    def _blocks(self) -> Iterator[bytes]:
+        decoder = codecs.getincrementaldecoder(self._wide)() if self._wide else None
+        with self.file.open() as stream:
+            stream.read(self._mark)
+            size = FIRST_CHUNK_BYTES
+            try:
+                while block := stream.read(size):
+                    yield decoder.decode(block).encode() if decoder else block
+                    size = CHUNK_BYTES
+                if decoder:
+                    decoder.decode(b"", final=True)
+            except UnicodeError:
+                raise DataError(f"{self.file}: not valid {self._wide}. Check {self.place} encoding.") from None
+
+    def decode(self, content: bytes, line: int) -> str:
+        """The text of `content`, which begins on `line`."""
+        try:
+            return content.decode(self._encoding or "utf-8")
+        except UnicodeDecodeError as error:
+            line += content.count(b"\n", 0, error.start)
+            if self._encoding:
+                raise DataError(
+                    f"{self.file}, line {line}: not valid {self._encoding}. Check {self.place} encoding."
+                ) from None
+            word = decode_leniently(content[max(0, error.start - 8) : error.start + 8]).replace("\n", " ")
+            self.warning = self.warning or (
+                f"{self.file} is not UTF-8 and was read as Windows-1252 (line {line}: {word!r}). "
+                f"If its letters look wrong, set {self.place} encoding."
+            )
+            return decode_leniently(content)
+
+
+def _line_feeds(content: bytes) -> bytes:
+    return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in content else content
+
+
+def _unmarked_utf16(start: bytes) -> str | None:
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if len(start) >= 4 and max(even, odd) > len(start) * 0.4 and min(even, odd) < len(start) * 0.05:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None

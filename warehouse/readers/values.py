@@ -1,0 +1,167 @@
+"""One column's type, decided by all of its values and by one rule for every format."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from string import ascii_lowercase
+
+import polars as pl
+
+BLANKS = frozenset({"", "NA", "."})
+# Missing among numbers, but ordinary words in a column of text.
+NOT_A_NUMBER = frozenset(
+    {"NaN", "nan", "NAN", "N/A", "n/a", "na", "#N/A", "<NA>", "NULL", "null", "#NULL!", "\\N", "._"}
+    | {f".{letter}" for letter in ascii_lowercase + ascii_lowercase.upper()}
+)
+_PADDING = " \t\r\n\0\x0b\x0c\u00a0\u2007\u202f\u3000\ufeff\u200b"
+_EXACT = 2.0**53
+
+
+def _spelling(decimal: str, group: str) -> str:
+    plain = rf"([0-9]+[{decimal}]?[0-9]*|[{decimal}][0-9]+)([eE][+-]?[0-9]{{1,3}})?"
+    grouped = rf"[1-9][0-9]{{0,2}}(([{group}][0-9]{{3}})+|([ '][0-9]{{3}})+)([{decimal}][0-9]+)?"
+    return rf"^[+-]?({plain}|{grouped})$"
+
+
+@dataclass
+class Column:
+    """Converts one file's column batch by batch, and remembers what the batches so far allow it to be."""
+
+    is_text: bool = False
+    marks: str = ".,"  # the decimal marks under which every value so far is a number, the likelier first
+    points_may_group: bool = False
+    blanks: Collection[str] = BLANKS
+    not_a_number: Collection[str] = NOT_A_NUMBER
+
+    dtype: pl.DataType = field(default_factory=pl.Null)
+    stale: bool = False  # earlier batches were converted in a way that a later one ruled out
+    marked: str | None = None  # a value with a point or a comma in it
+    stray: str | None = None  # a value that kept a column of numbers from being one
+    n_words: int = 0  # values in `not_a_number` that were read as missing
+    word: str | None = None
+
+    @property
+    def parsed_as(self) -> pl.DataType | None:
+        """The type that a reader may parse directly, because nothing is left to learn from the spelling."""
+        if self.is_text or not {"NA", "."} <= set(self.blanks):
+            return None
+        if self.marks == "." and self.marked:
+            return pl.Float64()
+        return pl.Int64() if self.dtype in (pl.Int64, pl.Null) else None
+
+    def convert(self, values: pl.Series) -> pl.Series:
+        """As Int64, Float64, Date, Datetime or String; of type Null if it holds no value."""
+        if values.dtype != pl.String:
+            values = _plain(values)
+        if self.is_text:
+            converted = _trimmed(as_text(values), self.blanks)
+        else:
+            converted = self._from_text(values) if values.dtype == pl.String else values
+        if converted.null_count() == len(converted):
+            return pl.Series(values.name, dtype=pl.Null).extend_constant(None, len(values))
+        dtype = wider(self.dtype, converted.dtype)
+        if dtype is None:
+            self.is_text = self.stale = True
+        self.dtype = dtype or pl.String()
+        return converted
+
+    def _from_text(self, values: pl.Series) -> pl.Series:
+        whole = values.cast(pl.Int64, strict=False)
+        if whole.null_count() == values.null_count():
+            return whole
+        text = _trimmed(values, self.blanks)
+        whole = text.cast(pl.Int64, strict=False)
+        if whole.null_count() == text.null_count():
+            return whole
+        distinct = text.drop_nulls().unique(maintain_order=True)
+        words = distinct.filter(distinct.is_in(list(self.not_a_number)))
+        distinct = distinct.filter(~distinct.is_in(words.implode()))
+        spelled = _ascii(distinct)
+        fits = {mark: spelled.str.contains(self._spelling(mark)) for mark in self.marks}
+        marks = "".join(mark for mark in self.marks if fits[mark].all())
+        too_long = spelled.str.contains(r"^[+-]?[0-9]{19,}$") & spelled.cast(pl.Int64, strict=False).is_null()
+        if not marks or too_long.any():
+            return self._give_up(text, distinct, max(fits.values(), key=lambda fit: int(fit.sum())))
+        self.stale |= self.marked is not None and marks[0] != self.marks[0]
+        self.marks = marks
+        if len(with_mark := distinct.filter(spelled.str.contains("[.,]"))):
+            self.marked = self.marked or with_mark[0]
+        if len(words):
+            is_word = text.is_in(words.implode())
+            self.n_words, self.word = self.n_words + int(is_word.sum()), words[0]
+            text = _without(text, is_word)
+        digits = _ascii(text).str.replace_all("[ ',]" if marks[0] == "." else "[ '.]", "").str.replace(",", ".")
+        whole = digits.cast(pl.Int64, strict=False)
+        return whole if whole.null_count() == digits.null_count() else _plain(digits.cast(pl.Float64))
+
+    def _spelling(self, mark: str) -> str:
+        return _spelling(".", ",") if mark == "." else _spelling(",", "." if self.points_may_group else " ")
+
+    def _give_up(self, text: pl.Series, distinct: pl.Series, fits: pl.Series) -> pl.Series:
+        others = distinct.filter(~fits)
+        numerals = text.str.contains(r"^\W{0,2}[0-9][0-9., ]*(\W{0,2}| \w{1,3})$").sum()
+        if len(others) and (self.dtype.is_numeric() or 2 * numerals > text.count()):
+            self.stray = others[0]
+        self.stale |= self.dtype != pl.Null or self.n_words > 0
+        self.is_text = True
+        return text
+
+
+def wider(one: pl.DataType, other: pl.DataType) -> pl.DataType | None:
+    """The type that holds both; None if only the text as written does."""
+    if one == other or other == pl.Null:
+        return one
+    if one == pl.Null:
+        return other
+    if one.is_numeric() and other.is_numeric():
+        return pl.Float64()
+    return pl.Datetime("us") if one.is_temporal() and other.is_temporal() else None
+
+
+def as_text(values: pl.Series) -> pl.Series:
+    """17.0 is '17', whatever its neighbours are."""
+    text = values.cast(pl.String)
+    return text.str.strip_suffix(".0") if values.dtype == pl.Float64 else text
+
+
+def _plain(values: pl.Series) -> pl.Series:
+    """A typed column in the narrowest of the stored types that loses nothing."""
+    dtype = values.dtype
+    if dtype in (pl.Int64, pl.Date, pl.Null):
+        return values
+    if dtype.is_integer() or dtype == pl.Boolean:
+        whole = values.cast(pl.Int64, strict=False)
+        return whole if whole.null_count() == values.null_count() else values.cast(pl.String)
+    if isinstance(dtype, pl.Decimal) and dtype.scale == 0:
+        return _plain(values.cast(pl.Int128))
+    if dtype.is_numeric():
+        numbers = values.cast(pl.Float64).fill_nan(None)
+        is_whole = (numbers == numbers.floor()).all() and (numbers.abs() <= _EXACT).all()
+        return numbers.cast(pl.Int64) if is_whole else numbers
+    if dtype == pl.Datetime:
+        moments = values.dt.replace_time_zone(None).cast(pl.Datetime("us"))
+        return moments.cast(pl.Date) if (moments == moments.dt.truncate("1d")).all() else moments
+    if dtype == pl.Duration:
+        return _plain(values.dt.total_milliseconds() / 86_400_000)
+    if dtype.is_nested():
+        return values.to_frame("value").to_struct(values.name).struct.json_encode().str.slice(9).str.head(-1)
+    return values.bin.encode("hex") if dtype == pl.Binary else values.cast(pl.String)
+
+
+def _trimmed(text: pl.Series, blanks: Collection[str]) -> pl.Series:
+    text = text.str.strip_chars(_PADDING)
+    if text.str.len_bytes().sum() != text.str.len_chars().sum():
+        text = text.str.replace_all("\u00a0", " ", literal=True).str.normalize("NFC")
+    blank = text.is_in(list(blanks))
+    return _without(text, blank) if blank.any() else text
+
+
+def _without(text: pl.Series, unwanted: pl.Series) -> pl.Series:
+    return pl.select(pl.when(~unwanted).then(text).alias(text.name)).to_series()
+
+
+def _ascii(text: pl.Series) -> pl.Series:
+    """Full-width digits, narrow spaces and the typographic minus as their plain forms."""
+    if text.str.len_bytes().sum() == text.str.len_chars().sum():
+        return text
+    # Superscripts would turn into digits too, and a footnote mark is not one.
+    return text.str.replace_all(r"\p{No}", "?").str.normalize("NFKC").str.replace_many(["\u2212", "\u2019"], ["-", "'"])
