@@ -10,13 +10,12 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 
 import polars as pl
-import pyarrow as pa
-import pyarrow.csv as arrow_csv
 
 from sojourn.schemas.errors import DataError
 from sojourn.schemas.limits import MAX_LINE_BYTES
 from sojourn.warehouse.readers import header
 from sojourn.warehouse.readers.base import Numbers, Reader, Request
+from sojourn.warehouse.readers.cells import parse_cells
 from sojourn.warehouse.readers.files import File
 from sojourn.warehouse.readers.text import Text
 
@@ -46,10 +45,9 @@ class Delimited(Reader):
 
     def _head(self, first_line: int) -> list[str]:
         lines: list[str] = []
-        for line, chunk in self._text.chunks():
-            skipped = max(0, first_line - line)
-            pieces = chunk.split(b"\n", skipped + header.HEAD_ROWS)[skipped:-1]
-            lines += [self._text.decode(piece, line + skipped + at) + "\n" for at, piece in enumerate(pieces)]
+        for line, chunk in self._text.chunks(first_line):
+            pieces = chunk.split(b"\n", header.HEAD_ROWS)[:-1]
+            lines += [self._text.decode(piece, number) + "\n" for number, piece in enumerate(pieces, line)]
             if len(lines) >= header.HEAD_ROWS or sum(map(len, lines)) > MAX_LINE_BYTES:
                 break
         return lines[: header.HEAD_ROWS]
@@ -106,11 +104,8 @@ class Delimited(Reader):
     def _whole_records(self) -> Iterator[tuple[int, bytes]]:
         """The data lines, in chunks that do not end inside a quoted value."""
         start, held = self._first_line, b""
-        for line, chunk in self._text.chunks():
-            if line < self._first_line:
-                pieces = chunk.split(b"\n", self._first_line - line)
-                chunk = pieces[-1]
-            if chunk and held and not self._ends_in_quotes(held):
+        for _, chunk in self._text.chunks(start):
+            if held and not self._ends_in_quotes(held):
                 yield start, held
                 start, held = start + held.count(b"\n"), b""
             elif len(held) > 2 * MAX_LINE_BYTES:
@@ -144,30 +139,10 @@ class Delimited(Reader):
             chunk = chunk.replace(b"\n ", b"\n").replace(b" \n", b"\n").lstrip(b" ")
         elif b'"' in chunk and (self.delimiter.encode() + b' "' in chunk or b'  "' in chunk or chunk.count(b'"') % 2):
             return None
-        table = self._arrow(chunk, names, numbers) if numbers else None
-        if table is None or not all(s.is_finite().all() for s in table if s.dtype == pl.Float64):
-            table = self._arrow(chunk, names, {})
-        if table is None or table.height != chunk.count(b"\n"):
+        batch = parse_cells(chunk, self.names, names, numbers, self.delimiter)
+        if batch is None or batch.height != chunk.count(b"\n") or _may_have_blank_rows(batch):
             return None
-        return None if _may_have_blank_rows(table) else table
-
-    def _arrow(self, chunk: bytes, names: Sequence[str], numbers: Numbers) -> pl.DataFrame | None:
-        types = {name: pa.float64() if numbers[name] == pl.Float64 else pa.int64() for name in names if name in numbers}
-        try:
-            table = arrow_csv.read_csv(
-                pa.BufferReader(chunk),
-                arrow_csv.ReadOptions(column_names=self.names, block_size=len(chunk) + 1, use_threads=False),
-                arrow_csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True, ignore_empty_lines=False),
-                arrow_csv.ConvertOptions(
-                    column_types={name: types.get(name, pa.large_string()) for name in names},
-                    include_columns=list(names),
-                    null_values=["", "NA", "."],
-                    check_utf8=False,
-                ),
-            )
-        except pa.ArrowInvalid:
-            return None
-        return pl.DataFrame(table)
+        return batch
 
     def _parse_carefully(self, chunk: bytes, start: int, names: Sequence[str]) -> pl.DataFrame:
         lines = [line + "\n" for line in chunk.decode(errors="replace").split("\n")[:-1]] + ["\n"]

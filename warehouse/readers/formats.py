@@ -38,9 +38,13 @@ def open_reader(file: File, request: Request) -> Reader:
     format = request.options.format or found
     dictionaries = dictionary_files(request.options, file, request.folder, request.place)
     if format == "delimited" and (dictionaries or file.suffix == ".dct"):
-        from sojourn.warehouse.readers.described import open_described
+        from sojourn.warehouse.readers.described import Described
 
-        return open_described(file, dictionaries or [file], request)
+        return Described(
+            file,
+            request,
+            [file, *(other for other in dictionaries if other != file)] if file.suffix == ".dct" else dictionaries,
+        )
     if any(format != "sas" or dictionary.suffix != ".sas7bcat" for dictionary in dictionaries):
         raise StudyError(f"{request.place} dictionary: {file} describes its own columns. Remove the key.")
     if format == "delimited":

@@ -49,8 +49,13 @@ class Text:
                 f"Name the format with {place} format, or save the data as CSV, Parquet or Stata."
             )
 
-    def chunks(self) -> Iterator[tuple[int, bytes]]:
-        """Each chunk's first line number and its lines, all ended by a line feed."""
+    def chunks(self, first_line: int = 1) -> Iterator[tuple[int, bytes]]:
+        """From `first_line` on: each chunk's first line number and its lines, all ended by a line feed."""
+        for line, chunk in self._chunks():
+            if rest := chunk.split(b"\n", first_line - line)[-1] if line < first_line else chunk:
+                yield max(line, first_line), rest
+
+    def _chunks(self) -> Iterator[tuple[int, bytes]]:
         line, pending = 1, b""
         for block in self._blocks():
             pending += block

@@ -1,0 +1,1 @@
+"""`sojourn init`: look at a file and write a study that runs."""

@@ -1,0 +1,96 @@
+"""A text file read under its set-up files: their names, labels, implied decimals and missing values."""
+
+from collections.abc import Iterator, Sequence
+
+import polars as pl
+
+from sojourn.schemas.errors import DataError
+from sojourn.warehouse.readers.base import Numbers, Reader, Request
+from sojourn.warehouse.readers.delimited import Delimited
+from sojourn.warehouse.readers.dictionaries import read_layout
+from sojourn.warehouse.readers.files import File
+from sojourn.warehouse.readers.fixed import FixedWidth
+from sojourn.warehouse.readers.values import BLANKS, NOT_A_NUMBER
+
+
+class Described(Reader):
+    def __init__(self, file: File, request: Request, dictionaries: Sequence[File]) -> None:
+        super().__init__(file, request)
+        layout = self._layout = read_layout(dictionaries, request.place)
+        first_line = (layout.inline_line or 1) if file in dictionaries else layout.first_line
+        # IPUMS describes a CSV extract with the same codebook; its values need no decimals added.
+        self._has_header = file.suffix in (".csv", ".tsv") and _starts_with_name(file, list(layout.fields))
+        self._inner: Reader
+        if self._has_header:
+            self._inner = Delimited(file, request)
+        elif layout.is_fixed:
+            self._inner = FixedWidth(file, request, layout, first_line)
+        else:
+            self._inner = Delimited(file, request, [field.name for field in layout.fields.values()], first_line)
+        self.format, self.names, self.unnamed = self._inner.format, self._inner.names, self._inner.unnamed
+        self.skipped, self.warnings = self._inner.skipped, self._inner.warnings
+        self._used = request.mentions.among(self.names)
+        for name in self.names:
+            if label := layout.labels.get(name.casefold()):
+                self.labels[name] = label
+            if labels := layout.label_sets.get(layout.label_set_of.get(name.casefold(), "\0")):
+                self.value_labels[name] = labels
+        if layout.not_applied:
+            self.warn(
+                f"{len(layout.not_applied):,} statement(s) that change or drop values were not applied (the first: "
+                f"{layout.not_applied[0]}). Set-up files are never run: use [source] missing and where."
+            )
+
+    def batches(self, names: Sequence[str], numbers: Numbers) -> Iterator[pl.DataFrame]:
+        scaled = {name for name in names if self._scale(name) != (0, 1)}
+        changed = [name for name in names if name in scaled or name.casefold() in self._layout.missing]
+        unscaled = dict(numbers)
+        n_rows = 0
+        for batch in self._inner.batches(names, unscaled):
+            if isinstance(self._inner, FixedWidth):
+                self._check_alignment(batch, n_rows)
+            yield batch.with_columns(self._converted(batch[name], n_rows) for name in changed)
+            n_rows += batch.height
+            unscaled.clear()
+            unscaled.update({name: dtype for name, dtype in numbers.items() if name not in scaled})
+
+    def _scale(self, name: str) -> tuple[int, float]:
+        key = name.casefold()
+        if self._has_header or self._layout.fields[key].is_text:
+            return 0, 1
+        return self._layout.fields[key].decimals, self._layout.divisors.get(key, 1)
+
+    def _converted(self, values: pl.Series, before: int) -> pl.Series:
+        text = values.cast(pl.String).str.strip_chars()
+        numbers = text.cast(pl.Float64, strict=False)
+        decimals, divisor = self._scale(values.name)
+        if (decimals, divisor) != (0, 1):
+            self._refuse(text, numbers.is_null() & ~text.is_in(list(BLANKS | NOT_A_NUMBER)), before)
+            # A point in the field overrides the implied one.
+            by = pl.when(text.str.contains(".", literal=True)).then(divisor).otherwise(divisor * 10.0**decimals)
+            values = numbers = pl.select((pl.lit(numbers) / by).alias(values.name)).to_series()
+        codes = self._layout.missing.get(values.name.casefold(), [])
+        tests = [text == code if isinstance(code, str) else numbers.is_between(*code) for code in codes]
+        missing = pl.any_horizontal(pl.lit(False), *map(pl.lit, tests))
+        return pl.select(pl.when(missing).then(None).otherwise(values).alias(values.name)).to_series()
+
+    def _check_alignment(self, batch: pl.DataFrame, before: int) -> None:
+        """A blank or a sign between a number's digits means that the columns are not where the dictionary says."""
+        for name in self._used.intersection(batch.columns):
+            values = batch[name]
+            if values.dtype == pl.String and not self._layout.fields[name.casefold()].is_text:
+                self._refuse(values, values.str.contains(r"^ *-?[0-9]+( +-?|-)[0-9]+ *$"), before)
+
+    def _refuse(self, text: pl.Series, bad: pl.Series, before: int) -> None:
+        if bad.any():
+            at, field = bad.arg_true()[0], self._layout.fields[text.name.casefold()]
+            columns = f" (columns {field.first} to {field.last})" if field.first else ""
+            raise DataError(
+                f"{self.file}, record {before + at + 1}: {text.name}{columns} should be a number, not {text[at]!r}. "
+                f"Check that {self.request.place} dictionary describes this file."
+            )
+
+
+def _starts_with_name(file: File, names: Sequence[str]) -> bool:
+    start = file.start(200).decode("utf-8-sig", "replace").lstrip('" ').casefold()
+    return start.startswith(tuple(names))
