@@ -1,1 +1,1 @@
-"""What every estimator shares: rows, formulas, maximisation, variances and results."""
+"""What every kind of model shares: its rows, its formula, Newton's method, survey variances and its result."""

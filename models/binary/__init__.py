@@ -1,0 +1,1 @@
+"""The numerics of discrete-time hazard models: a binary outcome for each period."""

@@ -1,0 +1,68 @@
+"""Array types, and grouping of rows without a hash table."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer]
+Flags = NDArray[np.bool_]
+
+# Up to this many possible codes, counting beats sorting.
+_COUNTABLE = 1 << 21
+
+
+def floats(frame: pl.DataFrame, name: str) -> Floats:
+    """A column as floats, with NaN for NULL."""
+    return frame[name].cast(pl.Float64).to_numpy()
+
+
+def tally(group: Ints, weights: Floats | None, size: int) -> Floats:
+    """The sum of the weights in each of `size` groups."""
+    return np.asarray(np.bincount(group, weights, size), dtype=np.float64)
+
+
+def run_starts(sorted_values: Ints) -> Ints:
+    """Where each run of equal values begins."""
+    changes = np.flatnonzero(sorted_values[1:] != sorted_values[:-1]) + 1
+    return np.concatenate([np.zeros(min(len(sorted_values), 1), dtype=np.intp), changes])
+
+
+def group_rows(frame: pl.DataFrame, columns: Sequence[str]) -> tuple[Ints, Ints]:
+    """Each row's group among the distinct values of `columns`, and one row of each group."""
+    code: Ints = np.zeros(frame.height, dtype=np.intp)
+    size = 1
+    for name in columns:
+        levels, n_levels = _codes(frame[name])
+        if size * n_levels > _COUNTABLE:
+            code, size = _compact(code, size)
+        code, size = code * n_levels + levels, size * n_levels
+    code, size = _compact(code, size)
+    member = np.empty(size, dtype=np.intp)
+    member[code] = np.arange(frame.height)
+    return code, member
+
+
+def _codes(column: pl.Series) -> tuple[Ints, int]:
+    if column.dtype.is_integer() and len(column) and not column.has_nulls():
+        values = column.to_numpy()
+        low, high = int(values.min()), int(values.max())
+        if high - low < 4096:
+            return values - low, high - low + 1
+    levels = column.unique().drop_nulls().sort()
+    if column.dtype == pl.String:
+        found = column.cast(pl.Enum(levels)).to_physical().cast(pl.Int32).fill_null(len(levels))
+        return found.to_numpy(), len(levels) + 1
+    position = np.searchsorted(levels.to_physical().to_numpy(), column.to_physical().to_numpy())
+    return np.where(column.is_null().to_numpy(), len(levels), position), len(levels) + 1
+
+
+def _compact(code: Ints, size: int) -> tuple[Ints, int]:
+    if size > max(4 * len(code), 1024):
+        levels, inverse = np.unique(code, return_inverse=True)
+        return inverse, len(levels)
+    present = np.zeros(size, dtype=bool)
+    present[code] = True
+    return (np.cumsum(present) - 1)[code], int(present.sum())

@@ -1,0 +1,127 @@
+"""Estimates with their covariance, and the tests and intervals that follow from them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+from scipy import special
+
+from sojourn.models.core.arrays import Flags, Floats
+from sojourn.models.core.newton import Maximum
+
+NO_ERROR = "no standard error: some replicate weights leave the term without an estimate"
+# Terms that cancel to within this share of their size leave only rounding.
+_CANCELLED = 1e-5
+
+
+def critical(df: float | None) -> float:
+    """The multiple of a standard error that gives a 95% interval."""
+    return float(special.ndtri(0.975) if df is None else special.stdtrit(df, 0.975))
+
+
+def chi2_p_value(chi2: float, restrictions: int, df: float | None = None) -> float:
+    """The upper tail of chi-square or, under a design with `df` degrees of freedom, of F."""
+    chi2 = max(chi2, 0)
+    return float(
+        special.chdtrc(restrictions, chi2) if df is None else special.fdtrc(restrictions, df, chi2 / restrictions)
+    )
+
+
+@dataclass(frozen=True)
+class Estimates:
+    names: list[str]
+    # Finite even for a term with no estimate, so that fitted values are their limits.
+    theta: Floats
+    covariance: Floats
+    # Why a term has no estimate, by position.
+    missing: Mapping[int, str] = field(default_factory=dict)
+    # Columns that span the directions which diverge, and those which change nothing.
+    unbounded: Floats | None = None
+    null: Floats | None = None
+    df: float | None = None
+
+    @classmethod
+    def of(cls, names: Sequence[str], maximum: Maximum, covariance: Floats, df: float | None) -> Self:
+        return cls(list(names), maximum.theta, covariance, maximum.notes, maximum.unbounded, maximum.null, df)
+
+    @property
+    def known(self) -> Flags:
+        return ~np.isin(np.arange(len(self.names)), list(self.missing))
+
+    def diverges(self, rows: Floats) -> Flags:
+        """Whether each linear combination of the parameters runs off to infinity, or may."""
+        net, gross = _along(rows, self.unbounded)
+        return np.asarray(np.linalg.norm(net, axis=1) > _CANCELLED * np.linalg.norm(gross, axis=1))
+
+    def undetermined(self, rows: Floats) -> Flags:
+        """Whether each linear combination depends on a collinear term or an empty cell."""
+        net, gross = _along(rows, self.null)
+        return np.asarray((net > _CANCELLED * gross).any(axis=1))
+
+    def errors(self, gradients: Floats) -> Floats:
+        """Delta-method standard errors, for a row of derivatives each. NaN where they are not determined."""
+        finite = np.isfinite(np.diag(self.covariance))
+        usable = np.where(np.outer(finite, finite), self.covariance, 0)
+        with np.errstate(invalid="ignore"):
+            errors = np.sqrt(np.maximum(((gradients @ usable) * gradients).sum(axis=1), 0))
+        unknown = (gradients[:, ~finite & self.known] != 0).any(axis=1) | self.undetermined(gradients)
+        return np.where(unknown, np.nan, errors)
+
+    def delta(self, function: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+        """A smooth vector function of the parameters and its standard errors, by central differences."""
+        with np.errstate(all="ignore"):
+            value = function(self.theta)
+            gradients = np.zeros((len(value), len(self.theta)))
+            spread = np.sqrt(np.nan_to_num(np.abs(np.diag(self.covariance))))
+            for j, step in enumerate(np.where(spread > 0, 1e-4 * spread, 1e-6)):
+                shift = np.eye(1, len(self.theta), j)[0] * step
+                gradients[:, j] = (function(self.theta + shift) - function(self.theta - shift)) / (2 * step)
+            errors = np.where(self.diverges(gradients), np.nan, self.errors(gradients))
+            return np.where(self.undetermined(gradients), np.nan, value), errors
+
+    def table(self) -> pl.DataFrame:
+        """The rows of `results.coefficients`."""
+        with np.errstate(all="ignore"):
+            estimate = np.where(self.known, self.theta, np.nan)
+            error = np.where(self.known, np.sqrt(np.maximum(np.diag(self.covariance), 0)), np.nan)
+            statistic = np.where(error > 0, estimate / error, np.nan)
+        tail = special.ndtr(-np.abs(statistic)) if self.df is None else special.stdtr(self.df, -np.abs(statistic))
+        notes = [self.missing.get(j) or (NO_ERROR if np.isnan(error[j]) else None) for j in range(len(self.names))]
+        return pl.DataFrame(
+            {
+                "term": pl.Series(self.names, dtype=pl.String),
+                "estimate": estimate,
+                "std_error": error,
+                "statistic": statistic,
+                "p_value": 2 * tail,
+                "conf_low": estimate - critical(self.df) * error,
+                "conf_high": estimate + critical(self.df) * error,
+                "note": pl.Series(notes, dtype=pl.String),
+            }
+        )
+
+    def covariance_table(self) -> pl.DataFrame:
+        names = pl.Series(self.names, dtype=pl.String).filter(self.known)
+        row, column = np.indices((len(names), len(names))).reshape(2, -1)
+        value = self.covariance[np.ix_(self.known, self.known)].ravel()
+        return pl.DataFrame({"term": names[row], "other_term": names[column], "value": value})
+
+    def to_json(self) -> dict[str, Any]:
+        arrays = {name: getattr(self, name) for name in ("theta", "covariance", "unbounded", "null")}
+        lists = {name: None if a is None else np.where(np.isfinite(a), a, None).tolist() for name, a in arrays.items()}  # type: ignore[call-overload]
+        return {"names": self.names, "missing": list(self.missing.items()), "df": self.df, **lists}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        theta, covariance = (np.array(stored[name], dtype=float) for name in ("theta", "covariance"))
+        unbounded, null = (None if stored[name] is None else np.array(stored[name]) for name in ("unbounded", "null"))
+        return cls(stored["names"], theta, covariance, dict(stored["missing"]), unbounded, null, stored["df"])
+
+
+def _along(rows: Floats, directions: Floats | None) -> tuple[Floats, Floats]:
+    """How far each row moves along each direction, and how far it would if none of its terms cancelled."""
+    rows = np.where(np.isfinite(rows), rows, 0)
+    directions = np.empty((rows.shape[1], 0)) if directions is None else directions
+    return np.abs(rows @ directions), np.abs(rows) @ np.abs(directions)

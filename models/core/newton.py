@@ -1,0 +1,182 @@
+"""Newton's method for a likelihood whose maximum may lie at infinity or on a ridge.
+
+scipy and statsmodels stop somewhere on such a ridge and report the point as an estimate. Here the directions that the
+data does not determine are found and named, and the other parameters are taken to their limits.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sojourn.models.core.arrays import Flags, Floats
+from sojourn.schemas.errors import FitError
+
+EMPTY = "no estimate: no fitted row has this term"
+COLLINEAR = "no estimate: collinear with earlier terms"
+UNBOUNDED = "no finite estimate: its rows have no events or only events (separation), or do not determine it"
+
+_MOST_ITERATIONS = 200
+# A column is collinear when the earlier ones leave this share of its square unexplained: above rounding in X'X.
+_COLLINEAR = 1e-11
+# Bounds on the Newton decrement, which is twice the log-likelihood still to gain.
+_NEAR, _CLOSE, _DONE = 1e-4, 1e-7, 1e-12
+# Information below this share of the largest is lost in rounding.
+_FLAT = 1e-11
+
+
+class Evaluation(NamedTuple):
+    log_likelihood: float
+    gradient: Floats
+    # The negative Hessian.
+    information: Floats
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """`theta` is finite throughout: 0 for a collinear term, and far along its way for one that diverges."""
+
+    theta: Floats
+    log_likelihood: float
+    information: Floats
+    # Why each parameter with no estimate has none.
+    notes: dict[int, str]
+    # Columns that span the directions the data determines, those that diverge, and those that change nothing.
+    basis: Floats
+    unbounded: Floats
+    null: Floats
+    iterations: int
+
+    @property
+    def n_parameters(self) -> int:
+        return int(self.basis.shape[1] + self.unbounded.shape[1])
+
+    @property
+    def estimate(self) -> Floats:
+        """`theta`, with NaN where there is no estimate."""
+        return np.where(np.isin(np.arange(len(self.theta)), list(self.notes)), np.nan, self.theta)
+
+    def inverse(self, information: Floats | None = None) -> Floats:
+        """The inverse of the observed information, or of another, over the directions that are determined."""
+        reduced = self.basis.T @ (self.information if information is None else information) @ self.basis
+        return np.asarray(self.basis @ np.linalg.solve(reduced, self.basis.T))
+
+
+def independent(gram: Floats) -> tuple[Flags, Floats]:
+    """The columns that earlier ones do not explain, as R picks them, and a basis of them with B' gram B = I."""
+    size = len(gram)
+    kept, inverse, rank = np.zeros(size, dtype=bool), np.zeros((size, size)), 0
+    for column in range(size):
+        earlier = inverse[:rank, :column]
+        shared = earlier @ gram[:column, column]
+        left = gram[column, column] - shared @ shared
+        if left > _COLLINEAR * gram[column, column]:
+            inverse[rank, :column], inverse[rank, column] = -(shared @ earlier), 1
+            inverse[rank] /= np.sqrt(left)
+            kept[column], rank = True, rank + 1
+    return kept, inverse[:rank].T
+
+
+def maximise(
+    evaluate: Callable[[Floats], Evaluation],
+    start: Floats,
+    gram: Floats | None = None,
+    reach: Callable[[Floats], float] | None = None,
+) -> Maximum:
+    """Maximise a log-likelihood whose weights have a mean near 1.
+
+    `gram` is X'WX, with n / (typical size)^2 on the diagonal for a parameter that is no coefficient. It finds the
+    collinear terms and sets the scale. `reach` says how far a step moves the linear predictor, at most.
+    """
+    gram = np.eye(len(start)) if gram is None else gram
+    kept, whole = independent(gram)
+    # A start that uses collinear columns is projected onto the others.
+    theta = start.astype(float) if kept.all() else whole @ (whole.T @ (gram @ start))
+    now = _quietly(evaluate, theta)
+    if not _finite(now):
+        raise FitError("the likelihood is zero or undefined at the starting values.")
+    basis, unbounded = whole, whole[:, :0]
+    before: Floats | None = None
+    checked, stride, decrement = False, 5.0, np.inf
+    for iteration in range(1, _MOST_ITERATIONS + 1):  # noqa: B007
+        if not basis.shape[1]:
+            break
+        gradient, information = basis.T @ now.gradient, basis.T @ now.information @ basis
+        values, vectors = np.linalg.eigh(information)
+        floor = max(_FLAT * np.abs(values).max(), 1e-300)
+        step = vectors @ ((vectors.T @ gradient) / np.maximum(np.abs(values), floor))
+        last, decrement = decrement, float(gradient @ step)
+        if decrement < _CLOSE and before is not None and not checked:
+            if values[0] < -1e3 * floor:
+                raise FitError("the fit stopped where the likelihood is flat but has no maximum.")
+            lost, rest = _vanishing(values, vectors, before, floor)
+            checked = True
+            if lost.shape[1]:
+                theta, now = _search(evaluate, theta, now, 25 * basis @ (lost @ (lost.T @ step))) or (theta, now)
+                basis, unbounded = basis @ rest, np.hstack([unbounded, basis @ lost])
+                before, checked = None, False
+                continue
+        # Rounding in the gradient can hold the decrement just above its goal.
+        if checked and (decrement < _DONE or last / 2 < decrement < 1e3 * _DONE):
+            theta = theta + basis @ step
+            break
+        move = basis @ step
+        if reach is not None and decrement > _CLOSE and (far := reach(move)) > stride:
+            # A full step can throw a small cell so far that it takes dozens to return.
+            move, stride = move * stride / far, 2 * stride
+        found = _search(evaluate, theta, now, move)
+        if found is None and decrement >= _CLOSE:
+            raise FitError("the fit did not converge: no step improves the likelihood, yet its slope is not zero.")
+        if found is None and checked:
+            break
+        theta, now = found or (theta, now)
+        before, checked = (information, checked) if decrement < _NEAR else (None, False)
+    else:
+        raise FitError(
+            f"the fit did not converge in {_MOST_ITERATIONS} iterations; the likelihood may have no maximum."
+        )
+    notes = {int(j): COLLINEAR if gram[j, j] > 0 else EMPTY for j in np.flatnonzero(~kept)}
+    diverges = (unbounded**2).sum(axis=1) > 1e-9 * (whole**2).sum(axis=1)
+    notes |= {int(j): UNBOUNDED for j in np.flatnonzero(diverges)}
+    null = np.eye(len(theta))[:, ~kept] - whole @ (whole.T @ gram[:, ~kept])
+    size = np.sqrt(np.diag(gram))
+    null[np.abs(null) * size[:, None] < 1e-7 * size[~kept]] = 0
+    unbounded = unbounded * diverges[:, None]
+    return Maximum(theta, float(now.log_likelihood), now.information, notes, basis, unbounded, null, iteration)
+
+
+def _vanishing(values: Floats, vectors: Floats, before: Floats, floor: float) -> tuple[Floats, Floats]:
+    """Orthonormal directions whose information is going to zero, and the rest.
+
+    Near a true maximum the information stands still. Towards infinity each Newton step divides it by about e.
+    """
+    flat = values <= floor
+    whitened = vectors[:, ~flat] / np.sqrt(values[~flat])
+    ratios, turned = np.linalg.eigh(whitened.T @ before @ whitened)
+    lost = np.hstack([vectors[:, flat], whitened @ turned[:, ratios > 1.4]])
+    if not lost.shape[1]:
+        return lost, vectors
+    complete = np.linalg.qr(lost, mode="complete").Q
+    return complete[:, : lost.shape[1]], complete[:, lost.shape[1] :]
+
+
+def _search(
+    evaluate: Callable[[Floats], Evaluation], theta: Floats, now: Evaluation, move: Floats
+) -> tuple[Floats, Evaluation] | None:
+    rounding = 1e-12 * max(abs(now.log_likelihood), 1)
+    for _ in range(30):
+        trial = _quietly(evaluate, theta + move)
+        if _finite(trial) and trial.log_likelihood >= now.log_likelihood - rounding:
+            return theta + move, trial
+        move = move / 3
+    return None
+
+
+def _quietly(evaluate: Callable[[Floats], Evaluation], theta: Floats) -> Evaluation:
+    with np.errstate(all="ignore"):
+        return evaluate(theta)
+
+
+def _finite(evaluation: Evaluation) -> bool:
+    return all(np.isfinite(part).all() for part in evaluation)

@@ -1,0 +1,59 @@
+"""Covariate profiles, and the bands around the curves fitted for them."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import polars as pl
+from numpy.typing import ArrayLike
+
+from sojourn.models.core.arrays import Floats
+from sojourn.models.core.estimates import critical
+from sojourn.models.core.result import curve
+from sojourn.schemas.errors import StudyError, nearest
+from sojourn.schemas.section import Code, code_text
+
+Profile = Mapping[str, list[Code] | Code]
+
+
+def check_profile(name: str, values: Profile, variables: Sequence[str], supplied: Sequence[str]) -> None:
+    """A profile gives each variable of the formula, apart from those that the kind supplies, such as `period`."""
+    for key, value in values.items():
+        if value == []:
+            raise StudyError(f"profiles.{name}: the path of {key!r} is empty.")
+        if key in supplied:
+            raise StudyError(f"profiles.{name}: {key!r} is the curve's own clock, and cannot be set.")
+    for variable in variables:
+        if variable not in values and variable not in supplied:
+            unused = [key for key in values if key not in variables]
+            hint = nearest(variable, unused).replace("Did you mean", "Is it misspelt as") if unused else ""
+            raise StudyError(
+                f"profiles.{name}: no value for {variable!r}, which the formula uses. {hint if '?' in hint else ''}".strip()
+            )
+
+
+def profile_frame(values: Profile, clock: pl.DataFrame) -> pl.DataFrame:
+    """A row for each row of `clock`. A path gives a value for each, and the shortest path ends the curve."""
+    length = min([clock.height, *(len(path) for path in values.values() if isinstance(path, list))])
+    columns = []
+    for name, value in values.items():
+        path = value[:length] if isinstance(value, list) else [value] * length
+        text = any(isinstance(item, str) for item in path)
+        columns.append(pl.Series(name, [code_text(item) if text else float(item) for item in path]))
+    return clock.head(length).with_columns(columns)
+
+
+def survival_curve(profile: str, time: ArrayLike, cumulative: Floats, error: Floats, df: float | None) -> pl.DataFrame:
+    """Survival from a cumulative hazard and its standard error, with a band on the log(-log) scale."""
+    with np.errstate(all="ignore"):
+        factor = np.exp(np.where(cumulative > 0, critical(df) * error / cumulative, 0))
+        survival = np.exp(-cumulative)
+        return curve(profile, "survival", time, survival, survival**factor, survival ** (1 / factor), survival * error)
+
+
+def log_scale_curve(
+    profile: str, quantity: str, time: ArrayLike, log_value: Floats, error: Floats, df: float | None
+) -> pl.DataFrame:
+    """A positive quantity, such as a rate, from its logarithm and the standard error of that."""
+    with np.errstate(all="ignore"):
+        value, factor = np.exp(log_value), np.exp(critical(df) * error)
+        return curve(profile, quantity, time, value, value / factor, value * factor, value * error)

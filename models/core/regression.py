@@ -1,0 +1,285 @@
+"""Maximum likelihood for any model in which each row's likelihood depends on x b and a few further parameters."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from sojourn.models.core.arrays import Floats, Ints, floats, group_rows, run_starts, tally
+from sojourn.models.core.estimates import Estimates
+from sojourn.models.core.matrix import Matrix
+from sojourn.models.core.newton import Evaluation, Maximum, maximise
+from sojourn.models.core.result import Result
+from sojourn.models.core.sample import Sample
+from sojourn.models.core.shards import Shards
+from sojourn.models.core.terms import Terms
+from sojourn.models.core.variance import Scores, covariance
+
+Data = Mapping[str, Floats]
+
+
+class Slopes(NamedTuple):
+    """For each row: its log-likelihood, and the derivatives in eta = x b and (one row each) the further parameters."""
+
+    value: Floats
+    by_eta: Floats
+    by_extra: Floats | None = None
+    # The second derivative in eta. Where it is not given, and for the further parameters, slopes are differenced.
+    curvature: Floats | None = None
+
+
+class Likelihood:
+    # The columns that `slopes` reads, as floats with NaN for NULL.
+    columns: Sequence[str] = ()
+    # The further parameters, and the size of a change in each that matters about as much as 1 does in eta.
+    extra: Sequence[str] = ()
+    extra_scale: Sequence[float] | None = None
+
+    def slopes(self, data: Data, eta: Floats, extra: Floats) -> Slopes:
+        raise NotImplementedError
+
+    def expected_information(self, data: Data, eta: Floats) -> Floats | None:
+        """Each row's expected information in eta, if the variance should rest on that and not on the observed."""
+        return None
+
+
+@dataclass(frozen=True)
+class Block:
+    """One shard, ready to fit. Rows that are alike in covariates and outcome may share a pattern."""
+
+    x: Matrix
+    data: dict[str, Floats]
+    # Each pattern's total weight; None if all are 1.
+    weight: Floats | None
+    # For each row: its person, its weight (None for 1) and its pattern (None if it has its own).
+    person: Ints
+    row_weight: Floats | None
+    pattern: Ints | None
+
+    @property
+    def weights(self) -> Floats:
+        return np.ones(self.x.shape[0]) if self.weight is None else self.weight
+
+    def weigh(self, values: Floats) -> Floats:
+        return values if self.weight is None else values * self.weight
+
+    def reweighted(self, multiplier: Floats) -> "Block":
+        rows = multiplier[self.person] if self.row_weight is None else multiplier[self.person] * self.row_weight
+        weight = rows if self.pattern is None else tally(self.pattern, rows, self.x.shape[0])
+        return replace(self, weight=weight, person=self.person[:0], row_weight=None, pattern=None)
+
+
+class Regression:
+    """`rows` replaces the sample's frames, for a kind that splits them or adds columns."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        formula: str | Terms,
+        likelihood: Likelihood,
+        rows: Shards[pl.DataFrame] | None = None,
+        *,
+        collapse: bool = True,
+    ) -> None:
+        self.sample, self.likelihood, self.rows = sample, likelihood, sample.rows if rows is None else rows
+        self.terms = formula if isinstance(formula, Terms) else Terms.learn(formula, self.rows)
+        self.names = [*self.terms.names, *likelihood.extra]
+        self.scale = np.array(likelihood.extra_scale or [1.0] * len(likelihood.extra), dtype=float)
+        self.blocks = self.rows.keep(partial(_block, self.terms, likelihood.columns, sample.weighted, collapse))
+        # Maps the parameters of the centred columns, which are fitted, to those of the formula's own.
+        self._uncentre = np.eye(len(self.names))
+        self.gram = self._gram(self.blocks)
+        self._centre()
+
+    def start(self, level: float, extra: Sequence[float] = ()) -> Floats:
+        """Parameters that put eta as near to `level` in every row as the formula allows."""
+        theta = np.zeros(len(self.names))
+        size = len(self.terms.names)
+        if self.terms.constant is not None:
+            theta[:size] = level * self.terms.constant
+        elif size:
+            totals = self.blocks.sum(lambda block: block.x.tdot(block.weights))
+            theta[:size] = level * np.linalg.lstsq(self.gram[:size, :size], totals)[0]
+        theta[size : size + len(extra)] = extra
+        return theta
+
+    def maximise(self, start: Floats, blocks: Shards[Block] | None = None) -> Maximum:
+        """The maximum, in the fitted parameters: `estimates` turns it into the formula's."""
+        gram = self.gram if blocks is None else self._gram(blocks)
+        shards, size = self.blocks if blocks is None else blocks, len(self.terms.names)
+        likelihood, scale = self.likelihood, self.scale
+
+        def evaluate(theta: Floats) -> Evaluation:
+            return shards.sum(partial(_evaluate, likelihood, scale, theta))
+
+        def reach(step: Floats) -> float:
+            moves = shards.map(lambda block: float(np.abs(block.x.dot(step[:size])).max()))
+            return float(max(*moves, 2 * np.abs(step[size:] / scale).max(initial=0)))
+
+        return maximise(evaluate, start, gram, reach)
+
+    def estimates(self, maximum: Maximum) -> Estimates:
+        """The estimates with the sample's kind of variance."""
+        likelihood, theta = self.likelihood, maximum.theta
+
+        def refit(multiplier: Floats) -> Floats:
+            blocks = self.blocks.keep(lambda block: block.reweighted(multiplier))
+            return self.own(self.maximise(theta, blocks), maximum).estimate
+
+        bread = maximum.inverse(self._expected(theta)) if self.sample.variance != "replicate" else self.gram
+        scores = partial(self.blocks.view, partial(_scores, likelihood, theta))
+        return self.report(maximum, bread, scores, refit)
+
+    def report(
+        self,
+        maximum: Maximum,
+        bread: Floats,
+        scores: Callable[[], Shards[Scores]],
+        refit: Callable[[Floats], Floats],
+        further: Sequence[str] = (),
+    ) -> Estimates:
+        """Estimates in the formula's own parameters, from a bread and scores in the fitted ones.
+
+        For a kind that has its own likelihood on these blocks, `further` names the parameters that it appends.
+        """
+        own, turn = self.own(maximum), self._turn(len(maximum.theta))
+        found = covariance(self.sample, own.estimate, bread, scores, refit)
+        if self.sample.variance != "replicate":
+            found = turn @ found @ turn.T
+        return Estimates.of([*self.names, *further], own, found, self.sample.df)
+
+    def fit(self, start: Floats) -> Result:
+        maximum = self.maximise(start)
+        return self.result(maximum, self.estimates(maximum))
+
+    def result(self, maximum: Maximum, estimates: Estimates) -> Result:
+        return Result(
+            estimates,
+            log_likelihood=maximum.log_likelihood,
+            n_parameters=maximum.n_parameters,
+            predictor={"terms": self.terms.to_json(), "estimates": estimates.to_json()},
+            terms=self.terms,
+            rows=self.rows,
+        )
+
+    def own(self, maximum: Maximum, full: Maximum | None = None) -> Maximum:
+        """In the formula's own parameters. `full` is the full-sample maximum, if this is a replicate's."""
+        turn, notes = self._turn(len(maximum.theta)), dict(maximum.notes)
+        if full is not None and maximum.null.shape[1] > full.null.shape[1]:
+            # A replicate that empties a reference level changes what the other levels' terms mean.
+            moved = [(m.null != 0).any(axis=1) for m in (maximum, full)]
+            notes |= {int(j): "" for j in np.flatnonzero(moved[0] & ~moved[1])}
+        for j, note in maximum.notes.items():
+            if maximum.theta[j]:
+                notes |= {int(i): note for i in np.flatnonzero(turn[:, j]) if i not in notes}
+        return replace(
+            maximum,
+            theta=turn @ maximum.theta,
+            notes=notes,
+            unbounded=turn @ maximum.unbounded,
+            null=turn @ maximum.null,
+        )
+
+    def _turn(self, size: int) -> Floats:
+        turn = np.eye(size)
+        turn[: len(self.names), : len(self.names)] = self._uncentre
+        return turn
+
+    def _gram(self, blocks: Shards[Block]) -> Floats:
+        size = len(self.terms.names)
+        gram = np.diag(np.append(np.zeros(size), self.sample.n_rows / self.scale**2))
+        gram[:size, :size] = blocks.sum(lambda block: block.x.gram(block.weights))
+        return gram
+
+    def _centre(self) -> None:
+        """Centre columns such as a calendar year, whose spread would be lost to rounding beside their mean."""
+        constant, size = self.terms.constant, len(self.terms.names)
+        if constant is None:
+            return
+        gram = self.gram[:size, :size]
+        total = constant @ gram @ constant
+        mean, square = gram @ constant / total, np.diag(gram) / total
+        shift = np.where((mean**2 > 0.999 * square) & (constant == 0), mean, 0)
+        if not shift.any():
+            return
+        self.blocks = self.blocks.keep(lambda block: replace(block, x=block.x.shifted(shift)))
+        self.gram = self._gram(self.blocks)
+        # What centring leaves of a constant is rounding.
+        flat = (shift != 0) & (np.diag(self.gram)[:size] < 1e-22 * total * square)
+        if flat.any():
+            self.blocks = self.blocks.keep(lambda block: replace(block, x=block.x.shifted(-shift * flat)))
+            self.gram = self._gram(self.blocks)
+        self._uncentre[:size, :size] -= np.outer(constant, shift * ~flat)
+
+    def _expected(self, theta: Floats) -> Floats | None:
+        likelihood = self.likelihood
+        if type(likelihood).expected_information is Likelihood.expected_information:
+            return None
+
+        def of_block(block: Block) -> Floats:
+            with np.errstate(all="ignore"):
+                information = likelihood.expected_information(block.data, block.x.dot(theta))
+            assert information is not None
+            return block.x.gram(block.weigh(information))
+
+        return self.blocks.sum(of_block)
+
+
+def _block(terms: Terms, columns: Sequence[str], weighted: bool, collapse: bool, frame: pl.DataFrame) -> Block:
+    person = frame["person_no"].to_numpy()
+    row_weight = frame["_w"].to_numpy() if weighted else None
+    pattern, weight = None, row_weight
+    if collapse and terms.all_discrete:
+        groups, member = group_rows(frame, list(dict.fromkeys([*terms.variables, *columns])))
+        if 2 * len(member) <= frame.height:
+            pattern, weight, frame = groups.astype(np.int32), tally(groups, row_weight, len(member)), frame[member]
+    return Block(
+        terms.matrix(frame), {name: floats(frame, name) for name in columns}, weight, person, row_weight, pattern
+    )
+
+
+def _evaluate(likelihood: Likelihood, scale: Floats, theta: Floats, block: Block) -> Evaluation:
+    size = block.x.shape[1]
+    eta, extra = block.x.dot(theta[:size]), theta[size:]
+    gradient, information = np.empty(len(theta)), np.empty((len(theta), len(theta)))
+
+    def weigh(values: Floats) -> Floats:
+        # A row that a replicate leaves out must not spoil the sum with 0 * inf.
+        return values if block.weight is None else np.where(block.weight > 0, values * block.weight, 0)
+
+    with np.errstate(all="ignore"):
+        slopes = likelihood.slopes(block.data, eta, extra)
+        curvature = slopes.curvature
+        if curvature is None:
+            up, down = (likelihood.slopes(block.data, eta + step, extra).by_eta for step in (1e-5, -1e-5))
+            curvature = (up - down) / 2e-5
+        gradient[:size] = block.x.tdot(weigh(slopes.by_eta))
+        information[:size, :size] = -block.x.gram(weigh(curvature))
+        for j, step in enumerate(1e-5 * scale):
+            shift = np.eye(1, len(extra), j)[0] * step
+            above, below = (likelihood.slopes(block.data, eta, extra + sign * shift) for sign in (1, -1))
+            assert slopes.by_extra is not None and above.by_extra is not None and below.by_extra is not None
+            gradient[size + j] = weigh(slopes.by_extra[j]).sum()
+            information[size + j, :size] = block.x.tdot(weigh(below.by_eta - above.by_eta)) / (2 * step)
+            information[size + j, size:] = weigh(below.by_extra - above.by_extra).sum(axis=1) / (2 * step)
+        information[:size, size:] = information[size:, :size].T
+        return Evaluation(float(weigh(slopes.value).sum()), gradient, (information + information.T) / 2)
+
+
+def _scores(likelihood: Likelihood, theta: Floats, block: Block) -> Scores:
+    size, starts = block.x.shape[1], run_starts(block.person)
+    with np.errstate(all="ignore"):
+        slopes = likelihood.slopes(block.data, block.x.dot(theta[:size]), theta[size:])
+
+    def by_row(values: Floats) -> Floats:
+        values = values if block.pattern is None else values[..., block.pattern]
+        return values if block.row_weight is None else values * block.row_weight
+
+    scores = block.x.sum_runs(starts, by_row(slopes.by_eta), block.pattern)
+    if len(theta) > size:
+        assert slopes.by_extra is not None
+        scores = np.hstack([scores, np.add.reduceat(by_row(slopes.by_extra), starts, axis=1).T])
+    return Scores(block.person[starts], scores)

@@ -1,0 +1,157 @@
+"""A model's rows, in batches of whole persons, so that memory follows the batch and not the panel."""
+
+import pickle
+import tempfile
+import threading
+import weakref
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field, fields, is_dataclass
+from functools import partial
+from itertools import compress
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import polars as pl
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+@dataclass
+class Workspace:
+    """The threads that work on shards, and the room for those that are kept."""
+
+    threads: int = 1
+    # Bytes of kept shards; those past it go to `scratch`.
+    room: float = float("inf")
+    scratch: Path | None = None
+    # Told after each shard how many are done, and of how many.
+    progress: Callable[[int, int], None] | None = None
+    _lock: threading.RLock = field(default_factory=threading.RLock)
+
+    def claim(self, size: int) -> bool:
+        with self._lock:
+            if size > self.room:
+                return False
+            self.room -= size
+            return True
+
+    def release(self, size: int) -> None:
+        with self._lock:
+            self.room += size
+
+
+class Shards(Generic[T]):
+    """A sequence of pieces, each loaded when it is needed. Functions given to it may run in other processes."""
+
+    def __init__(self, loaders: Sequence[Callable[[], T]], workspace: Workspace | None = None) -> None:
+        self._loaders = loaders
+        self._workspace = workspace or Workspace()
+
+    @staticmethod
+    def of(*pieces: R) -> "Shards[R]":
+        return Shards([_Held(piece) for piece in pieces])
+
+    def __len__(self) -> int:
+        return len(self._loaders)
+
+    def only(self, wanted: Sequence[bool]) -> "Shards[T]":
+        return Shards(list(compress(self._loaders, wanted)), self._workspace)
+
+    def first(self, function: Callable[[T], R]) -> R:
+        return function(self._loaders[0]())
+
+    def map(self, function: Callable[[T], R]) -> Iterator[R]:
+        """`function` of each piece, in order."""
+        return self._run([partial(_compose, function, loader) for loader in self._loaders])
+
+    def sum(self, function: Callable[[T], R]) -> R:
+        """The sum of `function` over the pieces. Tuples add up item by item."""
+        parts = self.map(function)
+        total = next(parts)
+        for part in parts:
+            total = _add(total, part)
+        return total
+
+    def view(self, function: Callable[[T], R]) -> "Shards[R]":
+        """Pieces that are worked out anew on each use."""
+        return Shards([partial(_compose, function, loader) for loader in self._loaders], self._workspace)
+
+    def keep(self, function: Callable[[T], R], *, spill: bool = True) -> "Shards[R]":
+        """Pieces that are worked out once. Those with no room go to disk or, without `spill`, become views."""
+
+        def kept(loader: Callable[[], T]) -> Callable[[], R]:
+            piece, workspace = function(loader()), self._workspace
+            size = _size(piece)
+            if workspace.claim(size):
+                held = _Held(piece)
+                weakref.finalize(held, workspace.release, size)
+                return held
+            return _Spilled(piece, workspace.scratch) if spill else partial(_compose, function, loader)
+
+        return Shards(list(self._run([partial(kept, loader) for loader in self._loaders])), self._workspace)
+
+    def _run(self, jobs: Sequence[Callable[[], R]]) -> Iterator[R]:
+        threads, progress = min(self._workspace.threads, len(jobs)), self._workspace.progress
+        for done, result in enumerate(_in_threads(jobs, threads) if threads > 1 else (job() for job in jobs), 1):
+            if progress:
+                progress(done, len(jobs))
+            yield result
+
+
+def _in_threads(jobs: Sequence[Callable[[], R]], threads: int) -> Iterator[R]:
+    # Executor.map would start every job at once and hold all their results.
+    with ThreadPoolExecutor(threads) as pool:
+        running: deque[Future[R]] = deque()
+        for job in jobs:
+            running.append(pool.submit(job))
+            if len(running) > threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+
+def _compose(function: Callable[[T], R], loader: Callable[[], T]) -> R:
+    return function(loader())
+
+
+def _add(one: Any, other: Any) -> Any:
+    if not isinstance(one, tuple):
+        return one + other
+    return getattr(type(one), "_make", tuple)(map(_add, one, other))
+
+
+def _size(piece: object) -> int:
+    if isinstance(piece, pl.DataFrame):
+        return int(piece.estimated_size()) + 16 * piece.height * piece.dtypes.count(pl.String())
+    if isinstance(piece, np.ndarray):
+        return piece.nbytes
+    if is_dataclass(piece):
+        return sum(_size(getattr(piece, part.name)) for part in fields(piece))
+    if isinstance(piece, dict | list | tuple):
+        return sum(map(_size, piece.values() if isinstance(piece, dict) else piece))
+    return 12 * int(getattr(piece, "nnz", 0))
+
+
+class _Held(Generic[T]):
+    def __init__(self, piece: T) -> None:
+        self._piece = piece
+
+    def __call__(self) -> T:
+        return self._piece
+
+
+class _Spilled(Generic[T]):
+    def __init__(self, piece: T, folder: Path | None) -> None:
+        with tempfile.NamedTemporaryFile(dir=folder, suffix=".shard", delete=False) as file:
+            self._path = Path(file.name)
+            weakref.finalize(self, self._path.unlink, missing_ok=True)
+            pickle.dump(piece, file, protocol=5)
+
+    def __call__(self) -> T:
+        with self._path.open("rb") as file:
+            piece: T = pickle.load(file)
+        return piece

@@ -1,0 +1,118 @@
+"""The base of every kind of model: its keys in the study file, and the hooks through which it gets its rows."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
+
+import polars as pl
+from pydantic import Field
+
+from sojourn.schemas.errors import StudyError, nearest
+from sojourn.schemas.outline import Outline
+from sojourn.schemas.section import Code, Expr, OneOrMore, Section, State
+
+if TYPE_CHECKING:
+    from sojourn.models.core.result import Result
+    from sojourn.models.core.sample import Sample
+
+Variance = Literal["model", "cluster", "design", "replicate"]
+
+
+class Spec(Section):
+    """A kind overrides `fit`, and whichever other hooks it needs."""
+
+    kind: str
+    where: Expr | None = None
+    left_censored: Literal["drop", "keep"] | None = None
+    variance: Variance | None = None
+    weighted: bool = True
+
+    # Whether the estimator is valid for left-censored spells, and so keeps them by default.
+    keeps_left_censored: ClassVar[bool] = False
+    keeps_absorbing: ClassVar[bool] = False
+
+    def table(self, outline: Outline) -> str:
+        """The derived table that holds the model's rows."""
+        return "spells"
+
+    def columns(self, outline: Outline) -> list[str]:
+        """The table's own columns that `fit` reads, besides `person_no` and `event`. They may hold NULL."""
+        return ["entry", "duration"]
+
+    def covariates(self) -> list[str]:
+        """Columns named in keys such as `by`. A row that lacks one is left out and counted in `n_dropped`."""
+        return []
+
+    def expressions(self) -> dict[str, str]:
+        """Further columns, by their SQL over the table. A row that lacks one is left out like the above."""
+        return {}
+
+    def extend(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Add columns to a shard while it still has the rows that will be left out."""
+        return frame
+
+    def made_columns(self) -> list[str]:
+        """Names that a formula may use although the table lacks them, because `fit` makes them."""
+        return []
+
+    def exclusions(self, outline: Outline) -> dict[str, pl.Expr]:
+        """Rows to leave out, by the name of their count in `results.statistics`. They see `event` before `to`."""
+        if self.table(outline) == "spells" and {"entry", "duration"} <= set(self.columns(outline)):
+            return {"n_zero_length": (pl.col("duration") <= pl.col("entry")) & (pl.col("event") == 0)}
+        return {}
+
+    def check(self, outline: Outline) -> None:
+        """Raise StudyError if the study's data cannot serve this model. Keys alone are for pydantic validators."""
+
+    def expand(self, name: str, outline: Outline) -> dict[str, "Spec"]:
+        """The models that this table of the study stands for, by name."""
+        return {name: self}
+
+    def fit(self, sample: "Sample") -> "Result":
+        raise NotImplementedError
+
+    def predict(self, stored: Mapping[str, Any], frame: pl.DataFrame) -> pl.DataFrame:
+        """Predicted columns for the rows of `frame`, from the `Result.predictor` of an earlier fit."""
+        raise StudyError(f"a model of kind {self.kind!r} has no covariates to predict from.")
+
+
+class WithExit(Spec):
+    """A model of exits, which `to` can narrow to some destinations."""
+
+    to: OneOrMore[State] | None = Field(None, min_length=1)
+
+    def expand(self, name: str, outline: Outline) -> dict[str, Spec]:
+        if self.to is None:
+            return {name: self}
+        if not outline.destinations:
+            raise StudyError("`to` needs destinations: a panel of states, or [durations] next_state.")
+        if self.to == ["*"]:
+            return {f"{name}.{state}": self.model_copy(update={"to": [state]}) for state in outline.destinations}
+        known = {*outline.states, *outline.destinations}
+        for state in self.to:
+            if state == "attrition" and state not in known:
+                raise StudyError('to = "attrition" needs [spells] attrition = "exit".')
+            if state not in known:
+                raise StudyError(f"to: {state!r} is not a state. {nearest(state, sorted(known))}")
+        return {name: self}
+
+
+class WithFormula(Spec):
+    formula: str = "1"
+    compare: OneOrMore[str] = Field(default_factory=list)
+    profiles: dict[str, dict[str, list[Code] | Code]] = Field(default_factory=dict)
+
+    def full_formula(self) -> str:
+        """The formula with any terms that the kind adds to it."""
+        return self.formula
+
+    def restrictions(self, smaller: Spec) -> list[str] | None:
+        """The terms outside the formula that are 0 in `smaller`; None if no such terms turn this model into it.
+
+        Whether the two formulas nest is found from the data.
+        """
+        return [] if self.same_apart_from(smaller) else None
+
+    def same_apart_from(self, other: Spec, *keys: str) -> bool:
+        """Whether the two have one likelihood, leaving aside their formulas, their rows and `keys`."""
+        aside = {"formula", "compare", "profiles", "variance", "where", "left_censored", "weighted", "to", *keys}
+        return type(other) is type(self) and self.model_dump(exclude=aside) == other.model_dump(exclude=aside)

@@ -1,0 +1,212 @@
+"""A formula learned on all of a model's rows, so that every batch, profile and new row gets the same columns."""
+
+import copy
+import warnings
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+from formulaic import Formula, ModelSpec
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor, Term
+from scipy import sparse
+
+from sojourn.models.core.arrays import Floats, group_rows
+from sojourn.models.core.formula import Parsed, as_pandas, parse
+from sojourn.models.core.matrix import Matrix
+from sojourn.models.core.shards import Shards
+from sojourn.schemas.errors import FitError, StudyError, listing, nearest
+from sojourn.schemas.limits import MAX_PARAMETERS
+from sojourn.schemas.section import code_text
+
+# Past this many cells, another variable is cheaper as a dense column.
+_MOST_CELLS = 20_000
+
+
+class Terms:
+    """`prototype` holds a row for each level of each factor; `state` is what center(), bs() and the like learned."""
+
+    def __init__(self, text: str, prototype: pl.DataFrame, state: dict[str, Any], discrete: Iterable[str]) -> None:
+        self.text, self._prototype, self._state, self._discrete = text, prototype, state, list(discrete)
+        self.parsed = parse(text)
+        self._spec: ModelSpec = _evaluate(self.parsed, self.parsed.formula, prototype, state).model_spec
+        self.names: list[str] = list(self._spec.column_names)
+        if len(self.names) > MAX_PARAMETERS:
+            raise FitError(f"the formula has {len(self.names):,} columns, past the limit of {MAX_PARAMETERS:,}.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Terms, (self.text, self._prototype, self._state, self._discrete)
+
+    @classmethod
+    def learn(cls, text: str, rows: Shards[pl.DataFrame]) -> Self:
+        parsed = parse(text)
+        names = parsed.variables
+        head = rows.first(lambda frame: frame.select(*names, _row=pl.int_range(pl.len())).head(50_000))
+        state: dict[str, Any] = {}
+        for factor in parsed.learning:
+            columns = pl.concat(rows.map(lambda frame, used=parsed.factors[factor]: frame.select(used)))  # type: ignore[misc]
+            state |= _evaluate(parsed, _alone(parsed, factor), columns, {}).model_spec.transform_state
+        kinds = _evaluate(parsed, parsed.formula, head.head(2), state).model_spec.encoder_state
+        categorical = [factor for factor, (kind, _) in kinds.items() if kind is Factor.Kind.CATEGORICAL]
+        found = list(rows.map(lambda frame: [_distinct(frame, parsed.factors[factor]) for factor in categorical]))
+        examples = [head.head(1)]
+        for factor, parts in zip(categorical, zip(*found, strict=True), strict=True):
+            levels = _levels(parsed, factor, pl.concat(parts).unique(), state)
+            examples.append(levels.join(head.head(1).drop(levels.columns), how="cross").select(head.columns))
+        discrete = list(dict.fromkeys(name for factor in categorical for name in parsed.factors[factor]))
+        sizes = {name: head[name].n_unique() for name in names}
+        cells = np.prod([float(sizes[name]) for name in discrete])
+        for name in sorted(set(names) - set(discrete), key=lambda name: (sizes[name], name)):
+            cells *= sizes[name]
+            if cells <= _MOST_CELLS:
+                discrete.append(name)
+        return cls(text, pl.concat(examples), state, discrete)
+
+    @property
+    def variables(self) -> list[str]:
+        return self.parsed.variables
+
+    @property
+    def all_discrete(self) -> bool:
+        """Whether the rows fall into few enough cells to be worth collapsing."""
+        return set(self.variables) <= set(self._discrete)
+
+    @cached_property
+    def constant(self) -> Floats | None:
+        """The coefficients that give a column of ones: the intercept's, or those of one factor's full dummies."""
+        example = _evaluate(self.parsed, self._spec, self._prototype, self._state).toarray()
+        for term, columns in self._spec.term_indices.items():
+            kinds = [self._spec.encoder_state.get(factor.expr, [None])[0] for factor in term.factors]
+            if Factor.Kind.NUMERICAL not in kinds and (example[:, columns].sum(axis=1) == 1).all():
+                return np.isin(np.arange(len(self.names)), columns).astype(float)
+        return None
+
+    def matrix(self, frame: pl.DataFrame) -> Matrix:
+        (cell_spec, cell_columns), (row_spec, row_columns) = self._parts
+        cell, member = group_rows(frame, self._discrete)
+        by_cell, by_row = sparse.csr_array((len(member), 0)), np.empty((0, frame.height))
+        if len(cell_columns) and frame.height:
+            cells = frame.select(*self._discrete, _row=pl.int_range(pl.len()))[member]
+            by_cell = sparse.csr_array(_evaluate(self.parsed, cell_spec, cells, self._state), dtype=np.float64)
+        if len(row_columns) and frame.height:
+            by_row = np.ascontiguousarray(_evaluate(self.parsed, row_spec, frame, self._state).T, dtype=np.float64)
+        if not frame.height:
+            by_cell, by_row = sparse.csr_array((0, len(cell_columns))), np.empty((len(row_columns), 0))
+        bad = [*cell_columns[by_cell.indices[~np.isfinite(by_cell.data)]], *row_columns[~np.isfinite(by_row).all(1)]]
+        if bad:
+            raise FitError(
+                f"{listing(self.names[column] for column in sorted(set(bad)))}: not a finite number in some rows, "
+                "as with the logarithm of 0. Mend the formula, or leave those rows out with `where`."
+            )
+        return Matrix(cell.astype(np.int32), by_cell, cell_columns, by_row, row_columns)
+
+    def new_matrix(self, frame: pl.DataFrame, place: str) -> Floats:
+        """The dense matrix of rows that were not fitted, with NaN where a covariate is missing."""
+        for name in self.variables:
+            if name not in frame.columns:
+                raise StudyError(
+                    f"{place}: no value for {name!r}, which the formula uses. {nearest(name, frame.columns)}"
+                )
+        frame = frame.with_columns(self._as_fitted(frame[name], place) for name in self.variables)
+        missing = self.parsed.missing(frame).to_numpy()
+        result = np.full((frame.height, len(self.names)), np.nan)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            try:
+                result[~missing] = self.matrix(frame.filter(~missing)).dense()
+            except DataMismatchWarning as warning:
+                levels = str(warning).partition(": ")[2].partition("}")[0].lstrip("{")
+                raise StudyError(f"{place}: the fitted rows have no level {levels}.") from None
+            except FitError as error:
+                raise StudyError(f"{place}: {error}") from None
+        return result
+
+    def to_json(self) -> dict[str, Any]:
+        rows = as_pandas(self._prototype, self._prototype.columns, self.parsed.lenient)
+        return {
+            "formula": self.text,
+            "prototype": pl.from_pandas(rows).to_dict(as_series=False),
+            "state": _pack(self._state),
+            "discrete": self._discrete,
+        }
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        return cls(stored["formula"], pl.DataFrame(stored["prototype"]), _unpack(stored["state"]), stored["discrete"])
+
+    @cached_property
+    def _parts(self) -> list[tuple[ModelSpec, Any]]:
+        parts = []
+        for output, by_cell in (("sparse", True), ("numpy", False)):
+            terms = [
+                term
+                for term in self.parsed.formula
+                if all(set(self.parsed.factors[f.expr]) <= set(self._discrete) for f in term.factors) == by_cell
+            ]
+            columns = np.array([column for term in terms for column in self._spec.term_indices[term]], dtype=np.intp)
+            parts.append((self._spec.subset(Formula(terms, _ordering="none")).update(output=output), columns))
+        return parts
+
+    def _as_fitted(self, column: pl.Series, place: str) -> pl.Series:
+        fitted = self._prototype[column.name].dtype
+        if not (fitted.is_numeric() or fitted == pl.Boolean):
+            levels = column.unique().drop_nulls()
+            texts = [code_text(level) for level in levels]
+            return column.replace_strict(levels, texts, default=None, return_dtype=pl.String)
+        if column.dtype == pl.String:
+            raise StudyError(f"{place}: {column.name!r} is a number in the fitted rows, not text.")
+        numbers = column.cast(pl.Float64).fill_nan(None)
+        return numbers.cast(pl.Int64) if fitted.is_integer() and (numbers == numbers.floor()).all() else numbers
+
+
+def _evaluate(parsed: Parsed, what: Any, frame: pl.DataFrame, state: dict[str, Any]) -> Any:
+    spec = what
+    if not isinstance(what, ModelSpec):
+        spec = ModelSpec(formula=what, output="sparse", na_action="ignore", transform_state=copy.deepcopy(state))  # type: ignore[arg-type]
+    names = dict.fromkeys(name for term in spec.formula for f in term.factors for name in parsed.factors[f.expr])
+    try:
+        with np.errstate(all="ignore"):
+            return spec.get_model_matrix(as_pandas(frame, names, parsed.lenient))
+    except (FormulaicError, ValueError, TypeError) as error:
+        raise FitError(f"the formula cannot be worked out on these rows: {str(error).splitlines()[0]}") from None
+
+
+def _alone(parsed: Parsed, expression: str) -> Any:
+    factor = next(factor for term in parsed.formula for factor in term.factors if factor.expr == expression)
+    return Formula([Term([factor])])
+
+
+def _distinct(frame: pl.DataFrame, names: list[str]) -> pl.DataFrame:
+    return frame[names[0]].unique().to_frame() if len(names) == 1 else frame.select(names).unique()
+
+
+def _levels(parsed: Parsed, factor: str, values: pl.DataFrame, state: dict[str, Any]) -> pl.DataFrame:
+    """One row for each level of a factor."""
+    values = values.sort(values.columns)
+    if factor in (values.columns[0], f"C({values.columns[0]})"):
+        rows = np.arange(values.height)
+    else:
+        dummies = sparse.csc_array(_evaluate(parsed, _alone(parsed, factor), values, state))
+        rows = np.unique(dummies.indices[dummies.indptr[:-1][np.diff(dummies.indptr) > 0]])
+    if len(rows) > MAX_PARAMETERS:
+        raise FitError(f"{factor} has {len(rows):,} levels, past the limit of {MAX_PARAMETERS:,}. Is it a number?")
+    return values[rows]
+
+
+def _pack(value: Any) -> Any:
+    """As JSON, which alone would lose integer keys and arrays."""
+    if isinstance(value, dict):
+        return {"items": [[_pack(key), _pack(item)] for key, item in value.items()]}
+    if isinstance(value, np.ndarray):
+        return {"array": value.tolist()}
+    if isinstance(value, list | tuple):
+        return [_pack(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _unpack(value: Any) -> Any:
+    if isinstance(value, dict):
+        return np.array(value["array"]) if "array" in value else {key: _unpack(item) for key, item in value["items"]}
+    return value

@@ -1,0 +1,75 @@
+"""A derived table, read in batches of whole persons."""
+
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+
+import duckdb
+import polars as pl
+
+from sojourn.schemas.errors import StudyError, nearest
+from sojourn.schemas.sql import identifier, mentioned
+
+_CURSORS = threading.Lock()
+
+
+class Scan:
+    def __init__(self, con: duckdb.DuckDBPyConnection, table: str) -> None:
+        self._con, self._table = con, table
+        self.columns: list[str] = con.sql(f"FROM {identifier(table)} LIMIT 0").columns
+
+    def check(self, select: Mapping[str, str], where: str | None) -> None:
+        """Refuse an expression that does not bind, without reading a row."""
+        places = {"where": where} | {name.lstrip("_"): sql for name, sql in select.items() if sql != identifier(name)}
+        for place, sql in places.items():
+            if sql is not None:
+                with self._explained(place, sql):
+                    expression = self._one(sql)
+                    # A WHERE clause admits no aggregate or window, whose value would depend on the batch.
+                    found = self._con.sql(
+                        f"SELECT {expression} FROM {identifier(self._table)} WHERE {expression} IS NULL"
+                    )
+                    if place == "where" and str(found.types[0]) == "VARCHAR":
+                        raise StudyError(f"where: {sql!r} is text, not a condition.")
+
+    def batches(self, select: Mapping[str, str], where: str | None, rows: int) -> list[Callable[[], pl.DataFrame]]:
+        """A reader for each batch of about `rows` rows. They may be called from several threads."""
+        self.check(select, where)
+        found = self._con.sql(f"SELECT count(*), max(person_no) FROM {identifier(self._table)}").fetchall()[0]
+        count = max(-(-found[0] // rows), 1)
+        step = -(-(found[1] or 1) // count)
+        columns = ", ".join(f"{self._one(sql)} AS {identifier(name)}" for name, sql in select.items())
+        query = f"SELECT {columns} FROM {identifier(self._table)} WHERE {self._one(where or 'true')} AND person_no"
+        place, sql = ("where", where) if where else ("an expression", "")
+        firsts = range(1, (found[1] or 1) + 1, step)
+        return [partial(self._read, f"{query} BETWEEN {first} AND {first + step - 1}", place, sql) for first in firsts]
+
+    def _read(self, query: str, place: str, sql: str) -> pl.DataFrame:
+        with _CURSORS:
+            cursor = self._con.cursor()
+        with cursor, self._explained(place, sql):
+            frame = cursor.sql(query).pl()
+        return frame.with_columns(pl.col(pl.Decimal).cast(pl.Float64)).rechunk()
+
+    def _one(self, sql: str) -> str:
+        """Exactly one expression, safe to set among others."""
+        if sql.casefold() in map(str.casefold, self.columns):
+            return identifier(sql)
+        if sql not in map(identifier, self.columns):
+            duckdb.SQLExpression(sql)
+        return f"({sql}\n)"
+
+    @contextmanager
+    def _explained(self, place: str, sql: str) -> Iterator[None]:
+        try:
+            yield
+        except (duckdb.ProgrammingError, duckdb.DataError) as error:
+            cause = str(error).splitlines()[0].partition("Error: ")[2]
+            if "not found in FROM" in cause or "Referenced column" in cause:
+                name = cause.split('"')[1] if '"' in cause else cause.split()[2]
+                quoted = " Text goes in single quotes." if identifier(name) in sql else ""
+                cause = f"{self._table} has no column {name!r}. {nearest(name, self.columns)}{quoted}"
+            elif isinstance(error, duckdb.ConversionException) and "state" in mentioned(sql, self.columns):
+                cause += ". States are text: write state = '1'."
+            raise StudyError(f"{place}: in {sql!r}: {cause}") from None
