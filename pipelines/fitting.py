@@ -97,9 +97,11 @@ class _Stored:
 def _survey(con: duckdb.DuckDBPyConnection, study: Study, outline: Outline) -> Survey:
     def persons(names: list[str]) -> pl.DataFrame:
         columns = ", ".join(map(identifier, names))
+        source = "persons"
         if names[0].startswith("replicate_"):
-            joined = "replicate_weights JOIN (SELECT person_no, weight FROM persons) AS full_sample USING (person_no)"
-            return con.sql(f"SELECT person_no, full_sample.weight, {columns} FROM {joined}").pl()
-        return con.sql(f"SELECT person_no, {columns} FROM persons").pl()
+            columns += ", full_sample.weight"
+            source = "replicate_weights JOIN (SELECT person_no, weight FROM persons) AS full_sample USING (person_no)"
+        frame: pl.DataFrame = con.sql(f"SELECT person_no, {columns} FROM {source}").pl()
+        return frame
 
     return Survey.of(study.design, persons, outline.n_replicates)

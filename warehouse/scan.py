@@ -49,7 +49,7 @@ class Scan:
         with _CURSORS:
             cursor = self._con.cursor()
         with cursor, self._explained(place, sql):
-            frame = cursor.sql(query).pl()
+            frame: pl.DataFrame = cursor.sql(query).pl()
         return frame.with_columns(pl.col(pl.Decimal).cast(pl.Float64)).rechunk()
 
     def _one(self, sql: str) -> str:

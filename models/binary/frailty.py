@@ -53,7 +53,7 @@ def fit_frailty(regression: Regression, link: Link, pooled: Maximum) -> Result:
     persons = regression.blocks.keep(_persons)
     gram = np.pad(regression.gram, (0, 1))
     gram[-1, -1] = sample.n_rows
-    theta, warnings = np.append(pooled.theta, 0.7), []
+    theta = np.append(pooled.theta, 0.7)
     for nodes, more in zip(_NODES, (*_NODES[1:], 201), strict=True):
         maximum, persons = _fit(link, persons, theta, gram, nodes)
         theta = maximum.theta
@@ -82,8 +82,7 @@ def fit_frailty(regression: Regression, link: Link, pooled: Maximum) -> Result:
     result.statistics["quadrature_nodes"] = nodes
     result.coefficients = _coefficients(result)
     if theta[-1] < 1e-4:
-        warnings.append("frailty_sd is 0, the edge of its range: people differ no more than the model expects.")
-    result.warnings = warnings
+        result.warnings.append("frailty_sd is 0, the edge of its range: people differ no more than the model expects.")
     return result
 
 
@@ -120,15 +119,17 @@ def _fit(
     link: Link, persons: Shards[Persons], theta: Floats, gram: Floats, nodes: int
 ) -> tuple[Maximum, Shards[Persons]]:
     for _ in range(30):
-        persons = adapted = persons.keep(partial(_adapted, link, theta))
-        maximum = maximise(
-            lambda at, shards=adapted: shards.sum(partial(_evaluate, link, at, nodes)), theta, gram, _reach
-        )  # type: ignore[misc]
+        persons = persons.keep(partial(_adapted, link, theta))
+        maximum = maximise(partial(_total, link, nodes, persons), theta, gram, _reach)
         change = np.nan_to_num(maximum.estimate - theta)
         theta = np.append(maximum.theta[:-1], abs(maximum.theta[-1]))
         if change @ maximum.information @ change < 1e-6 and (maximum.theta[-1] >= 0 or theta[-1] < 1e-4):
             return replace(maximum, theta=theta), persons
     raise FitError("the frailty fit did not converge: the data says too little about frailty_sd.")
+
+
+def _total(link: Link, nodes: int, persons: Shards[Persons], theta: Floats) -> Evaluation:
+    return persons.sum(partial(_evaluate, link, theta, nodes))
 
 
 def _reach(step: Floats) -> float:

@@ -110,7 +110,7 @@ class Estimates:
 
     def to_json(self) -> dict[str, Any]:
         arrays = {name: getattr(self, name) for name in ("theta", "covariance", "unbounded", "null")}
-        lists = {name: None if a is None else np.where(np.isfinite(a), a, None).tolist() for name, a in arrays.items()}  # type: ignore[call-overload]
+        lists = {name: None if array is None else _with_nulls(array) for name, array in arrays.items()}
         return {"names": self.names, "missing": list(self.missing.items()), "df": self.df, **lists}
 
     @classmethod
@@ -118,6 +118,12 @@ class Estimates:
         theta, covariance = (np.array(stored[name], dtype=float) for name in ("theta", "covariance"))
         unbounded, null = (None if stored[name] is None else np.array(stored[name]) for name in ("unbounded", "null"))
         return cls(stored["names"], theta, covariance, dict(stored["missing"]), unbounded, null, stored["df"])
+
+
+def _with_nulls(array: Floats) -> Any:
+    values = array.astype(object)
+    values[~np.isfinite(array)] = None
+    return values.tolist()
 
 
 def _along(rows: Floats, directions: Floats | None) -> tuple[Floats, Floats]:

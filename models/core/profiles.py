@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sojourn.models.core.arrays import Floats
 from sojourn.models.core.estimates import critical
 from sojourn.models.core.result import curve
-from sojourn.schemas.errors import StudyError, nearest
+from sojourn.schemas.errors import StudyError, listing
 from sojourn.schemas.section import Code, code_text
 
 Profile = Mapping[str, list[Code] | Code]
@@ -24,11 +24,8 @@ def check_profile(name: str, values: Profile, variables: Sequence[str], supplied
             raise StudyError(f"profiles.{name}: {key!r} is the curve's own clock, and cannot be set.")
     for variable in variables:
         if variable not in values and variable not in supplied:
-            unused = [key for key in values if key not in variables]
-            hint = nearest(variable, unused).replace("Did you mean", "Is it misspelt as") if unused else ""
-            raise StudyError(
-                f"profiles.{name}: no value for {variable!r}, which the formula uses. {hint if '?' in hint else ''}".strip()
-            )
+            given = f" It gives {listing(values)}." if values else ""
+            raise StudyError(f"profiles.{name}: no value for {variable!r}, which the formula uses.{given}")
 
 
 def profile_frame(values: Profile, clock: pl.DataFrame) -> pl.DataFrame:

@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
+from operator import methodcaller
 from typing import Any, Self
 
 import numpy as np
@@ -46,7 +47,7 @@ class Terms:
         head = rows.first(lambda frame: frame.select(*names, _row=pl.int_range(pl.len())).head(50_000))
         state: dict[str, Any] = {}
         for factor in parsed.learning:
-            columns = pl.concat(rows.map(lambda frame, used=parsed.factors[factor]: frame.select(used)))  # type: ignore[misc]
+            columns = pl.concat(rows.map(methodcaller("select", parsed.factors[factor])))
             state |= _evaluate(parsed, _alone(parsed, factor), columns, {}).model_spec.transform_state
         kinds = _evaluate(parsed, parsed.formula, head.head(2), state).model_spec.encoder_state
         categorical = [factor for factor, (kind, _) in kinds.items() if kind is Factor.Kind.CATEGORICAL]
@@ -164,7 +165,7 @@ class Terms:
 def _evaluate(parsed: Parsed, what: Any, frame: pl.DataFrame, state: dict[str, Any]) -> Any:
     spec = what
     if not isinstance(what, ModelSpec):
-        spec = ModelSpec(formula=what, output="sparse", na_action="ignore", transform_state=copy.deepcopy(state))  # type: ignore[arg-type]
+        spec = ModelSpec(formula=what, output="sparse", na_action="ignore", transform_state=copy.deepcopy(state))
     names = dict.fromkeys(name for term in spec.formula for f in term.factors for name in parsed.factors[f.expr])
     try:
         with np.errstate(all="ignore"):
