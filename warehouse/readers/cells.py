@@ -1,44 +1,46 @@
-"""Lines of delimited cells parsed by Arrow, with no type guessed."""
+"""Lines of delimited cells parsed by Polars, with no type guessed."""
 
+import re
 from collections.abc import Sequence
 
 import polars as pl
-import pyarrow as pa
-import pyarrow.csv as arrow_csv
 
 from sojourn.warehouse.readers.base import Numbers
 
 
+def is_rectangular(chunk: bytes, width: int, delimiter: str) -> bool:
+    """Whether every line is one row of `width` cells. Polars would fill a short row with NULLs unasked."""
+    mark = delimiter.encode()
+    outline = chunk.translate(None, bytes(set(range(256)) - set(mark + b'\n"'))).replace(b'""', b"")
+    if b'"' in outline:
+        outline = re.sub(rb'"[^"\n]*"', b"", outline)
+    row = mark * (width - 1) + b"\n"
+    return len(outline) % len(row) == 0 and outline == row * (len(outline) // len(row))
+
+
 def parse_cells(
-    chunk: bytes,
-    header: Sequence[str],
-    names: Sequence[str],
-    numbers: Numbers,
-    delimiter: str,
-    *,
-    quoted: bool = True,
-    blanks: Sequence[str] = ("", "NA", "."),
+    chunk: bytes, header: Sequence[str], names: Sequence[str], numbers: Numbers, delimiter: str, quote: str | None
 ) -> pl.DataFrame | None:
-    """The columns `names` as text, but those in `numbers` as numbers if all are. None if a row is ragged."""
-    numeric = {name: pa.float64() if dtype == pl.Float64 else pa.int64() for name, dtype in numbers.items()}
-    for types in [numeric, {}] if numeric else [{}]:
+    """The columns `names` of rectangular lines, as text; those in `numbers` as numbers, if they all are."""
+    mark, wanted = delimiter.encode(), set(names)
+    # A line is put first so that no data can be mistaken for the signature of a packed file.
+    content = mark.join([b"_"] * len(header)) + b"\n" + chunk
+    blanks = [blank for blank, sign in (("NA", b"NA"), (".", mark + b"." + mark)) if numbers and sign in chunk]
+    for types in [numbers, {}] if numbers else [numbers]:
         try:
-            table = arrow_csv.read_csv(
-                pa.BufferReader(chunk),
-                arrow_csv.ReadOptions(column_names=list(header), block_size=len(chunk) + 1, use_threads=False),
-                arrow_csv.ParseOptions(
-                    delimiter=delimiter, quote_char=quoted and '"', newlines_in_values=True, ignore_empty_lines=False
-                ),
-                arrow_csv.ConvertOptions(
-                    column_types={name: types.get(name, pa.large_string()) for name in names},
-                    include_columns=list(names),
-                    null_values=list(blanks),
-                    check_utf8=False,
-                ),
+            batch = pl.read_csv(
+                content,
+                has_header=False,
+                skip_lines=1,
+                schema={name: types.get(name, pl.String()) for name in header},
+                columns=[at for at, name in enumerate(header) if name in wanted] if len(names) < len(header) else None,
+                separator=delimiter,
+                quote_char=quote,
+                null_values=blanks or None,
             )
-        except pa.ArrowInvalid:
+        except pl.exceptions.PolarsError:
             continue
-        batch = pl.DataFrame(table)
-        if all(column.is_finite().all() for column in batch if column.dtype == pl.Float64):  # Arrow reads "inf"
+        finite = all(batch[name].is_finite().all() for name, dtype in types.items() if dtype == pl.Float64)
+        if finite and batch.height == chunk.count(b"\n"):
             return batch
     return None

@@ -1,6 +1,6 @@
 """Delimited text.
 
-Arrow parses each chunk in which every line is one row of the right length. Any other chunk goes through Python's
+Polars parses each chunk in which every line is one row of the right length. Any other chunk goes through Python's
 slower `csv`, which can say which line is at fault. Neither guesses a type from a sample.
 """
 
@@ -15,7 +15,7 @@ from sojourn.schemas.errors import DataError
 from sojourn.schemas.limits import MAX_LINE_BYTES
 from sojourn.warehouse.readers import header
 from sojourn.warehouse.readers.base import Numbers, Reader, Request
-from sojourn.warehouse.readers.cells import parse_cells
+from sojourn.warehouse.readers.cells import is_rectangular, parse_cells
 from sojourn.warehouse.readers.files import File
 from sojourn.warehouse.readers.text import Text
 
@@ -137,12 +137,12 @@ class Delimited(Reader):
             while b"  " in chunk:
                 chunk = chunk.replace(b"  ", b" ")
             chunk = chunk.replace(b"\n ", b"\n").replace(b" \n", b"\n").lstrip(b" ")
-        elif b'"' in chunk and (self.delimiter.encode() + b' "' in chunk or b'  "' in chunk or chunk.count(b'"') % 2):
+        elif b' "' in chunk and (self.delimiter.encode() + b' "' in chunk or b'  "' in chunk or b'\n "' in chunk):
             return None
-        batch = parse_cells(chunk, self.names, names, numbers, self.delimiter)
-        if batch is None or batch.height != chunk.count(b"\n") or _may_have_blank_rows(batch):
+        if not is_rectangular(chunk, len(self.names), self.delimiter):
             return None
-        return batch
+        batch = parse_cells(chunk, self.names, names, numbers, self.delimiter, '"')
+        return None if batch is None or _may_have_blank_rows(batch) else batch
 
     def _parse_carefully(self, chunk: bytes, start: int, names: Sequence[str]) -> pl.DataFrame:
         lines = [line + "\n" for line in chunk.decode(errors="replace").split("\n")[:-1]] + ["\n"]
@@ -169,7 +169,7 @@ class Delimited(Reader):
 def _may_have_blank_rows(batch: pl.DataFrame) -> bool:
     blank = None
     for column in batch:
-        empty = column.str.strip_chars() == "" if column.dtype == pl.String else column.is_null()
+        empty = column.fill_null("").str.strip_chars() == "" if column.dtype == pl.String else column.is_null()
         blank = empty if blank is None else blank & empty
         if not blank.any():
             return False

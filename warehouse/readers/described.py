@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import polars as pl
 
 from sojourn.schemas.errors import DataError
@@ -67,11 +68,14 @@ class Described(Reader):
         if (decimals, divisor) != (0, 1):
             self._refuse(text, numbers.is_null() & ~text.is_in(list(BLANKS | NOT_A_NUMBER)), before)
             # A point in the field overrides the implied one.
-            by = pl.when(text.str.contains(".", literal=True)).then(divisor).otherwise(divisor * 10.0**decimals)
-            values = numbers = pl.select((pl.lit(numbers) / by).alias(values.name)).to_series()
+            by = np.where(text.str.contains(".", literal=True).fill_null(False).to_numpy(), 1, 10.0**decimals) * divisor
+            # Polars multiplies by the reciprocal, which would turn 1475.59 into 1475.5900000000001.
+            values = numbers = pl.Series(values.name, numbers.to_numpy() / by, nan_to_null=True)
         codes = self._layout.missing.get(values.name.casefold(), [])
+        if not codes:
+            return values
         tests = [text == code if isinstance(code, str) else numbers.is_between(*code) for code in codes]
-        missing = pl.any_horizontal(pl.lit(False), *map(pl.lit, tests))
+        missing = pl.any_horizontal(map(pl.lit, tests))
         return pl.select(pl.when(missing).then(None).otherwise(values).alias(values.name)).to_series()
 
     def _check_alignment(self, batch: pl.DataFrame, before: int) -> None:

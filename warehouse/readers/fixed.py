@@ -41,8 +41,6 @@ class FixedWidth(Reader):
         if ends[-1] > 4 * self._end + len(spans):
             raise DataError(f"{self.file}: the dictionary lays its variables over one another many times.")
         gather = np.concatenate([np.append(np.arange(start, end), 0) for start, end in spans])
-        widths = {end - start for start, end in spans if end - start < 40}
-        blanks = [blank.rjust(width) for width in widths for blank in ("", ".")]
         for line, chunk in self._text.chunks(self._first_line):
             for records in self._records(chunk, line):
                 cells = records.take(gather, axis=1)
@@ -54,7 +52,7 @@ class FixedWidth(Reader):
                     content = content.decode("utf-32-le").encode()
                 elif not content.isascii():
                     content = self._text.decode(content, line).encode()
-                batch = parse_cells(content, names, names, numbers, _SEPARATOR, quoted=False, blanks=blanks)
+                batch = parse_cells(content, names, names, numbers, _SEPARATOR, None)
                 if batch is None:
                     raise DataError(f"{self.file}: a field cuts a letter in two. Check {self.request.place} encoding.")
                 yield batch

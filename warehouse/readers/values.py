@@ -14,6 +14,7 @@ NOT_A_NUMBER = frozenset(
 )
 _PADDING = " \t\r\n\0\x0b\x0c\u00a0\u2007\u202f\u3000\ufeff\u200b"
 _EXACT = 2.0**53
+_FEW = 50
 
 
 def _spelling(decimal: str, group: str) -> str:
@@ -148,6 +149,10 @@ def _plain(values: pl.Series) -> pl.Series:
 
 
 def _trimmed(text: pl.Series, blanks: Collection[str]) -> pl.Series:
+    if text.head(200).n_unique() <= _FEW:  # states: a look at the few distinct values usually settles it
+        distinct = text.unique().drop_nulls()
+        if len(distinct) <= _FEW and all(v.isascii() and v == v.strip(_PADDING) and v not in blanks for v in distinct):
+            return text
     text = text.str.strip_chars(_PADDING)
     if text.str.len_bytes().sum() != text.str.len_chars().sum():
         text = text.str.replace_all("\u00a0", " ", literal=True).str.normalize("NFC")
