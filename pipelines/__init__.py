@@ -1,0 +1,43 @@
+"""The steps of a study, their Prefect flow and schedules, the command line and the report."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from sojourn.pipelines.resources import Progress
+    from sojourn.pipelines.runner import Outcome
+    from sojourn.schemas.study import Study
+
+__all__ = ["run"]
+
+
+def run(
+    study: "Study | str | Path",
+    warehouse: str | Path | None = None,
+    direct: bool = False,
+    force: bool = False,
+    memory: str | int | None = None,
+    *,
+    scheduler: str | None = None,
+    progress: "Progress | None" = None,
+    notify: "Callable[[str], object] | None" = None,
+) -> "Outcome":
+    """Run a study and publish its warehouse, as `sojourn run` does.
+
+    Bad input raises a `RefusalError`. A failed model does not raise: it is published, and named in `Outcome.failed`.
+    """
+    import logging
+
+    from sojourn.pipelines.resources import memory_bytes, unwatched
+    from sojourn.pipelines.runner import Options, load, run_direct
+
+    notify = notify or logging.getLogger("sojourn").warning
+    options = Options(force, memory_bytes(memory), scheduler, progress or unwatched, notify)
+    loaded, path = load(study, warehouse)
+    if direct:
+        return run_direct(loaded, path, options)
+    from sojourn.pipelines.orchestration import run_with_prefect
+
+    return run_with_prefect(loaded, path, options)

@@ -1,5 +1,7 @@
 """Opening DuckDB the same way everywhere."""
 
+import os
+import tempfile
 from pathlib import Path
 
 import duckdb
@@ -11,33 +13,61 @@ Connection = duckdb.DuckDBPyConnection
 
 # The catalog's name, whatever the file's. A file named raw.duckdb would make `raw.source` ambiguous.
 CATALOG = "warehouse"
-_MAGIC = slice(8, 12), b"DUCK"
 
 
 def is_duckdb(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(12)[_MAGIC[0]] == _MAGIC[1]
+    try:
+        with path.open("rb") as file:
+            return file.read(12)[8:] == b"DUCK"
+    except PermissionError:
+        if os.name == "nt":  # where a writer's lock bars even reading
+            raise busy(path) from None
+        raise StudyError(f"{path}: you have no permission to read this file.") from None
 
 
-def attach(path: Path, *, read_only: bool, settings: dict[str, str] | None = None) -> Connection:
+def open_read_only(path: Path) -> Connection:
     """A private DuckDB instance with this file as its default catalog.
 
     `duckdb.connect(path)` would hand back the instance that this process already has for the path, and with it a
     file that a run has since replaced.
     """
-    con = duckdb.connect(":memory:", config={"autoinstall_known_extensions": "false", **(settings or {})})
+    # DuckDB would otherwise spill into the current folder, which may be read-only.
+    spill = Path(tempfile.gettempdir(), f"sojourn-{os.urandom(8).hex()}")
+    con = duckdb.connect(":memory:", config={"autoinstall_known_extensions": False, "temp_directory": str(spill)})
     try:
         con.execute("SET enable_progress_bar = false")
-        con.execute(f"ATTACH {literal(path)} AS {CATALOG} (TYPE duckdb{', READ_ONLY' if read_only else ''})")
-        con.execute(f"USE {CATALOG}")
+        con.execute(f"ATTACH {literal(path.absolute())} AS {CATALOG} (TYPE duckdb, READ_ONLY); USE {CATALOG}")
     except duckdb.Error as error:
         con.close()
-        if "lock" in str(error).lower() or "another process" in str(error):
+        if "Could not set lock" in str(error):
             raise busy(path) from None
-        if read_only:
-            raise StudyError(f"{path}: DuckDB cannot open this file: {first_line(error)}") from None
-        raise
+        raise StudyError(f"{path}: DuckDB cannot open this file: {first_line(error)}") from None
     return con
+
+
+def open_private(folder: Path, memory: int, threads: int) -> Connection:
+    """The file that a run builds in, which nobody else opens."""
+    con = duckdb.connect(
+        private_file(folder),
+        config={
+            "autoinstall_known_extensions": False,
+            "memory_limit": f"{memory}B",
+            "threads": threads,
+            "temp_directory": str(folder / "spill"),
+            # The oldest storage that writes as fast as the newest, so that older clients open the file too.
+            "storage_compatibility_version": "v1.4.0",
+            # A crash discards this file. It is synced once, when it is published.
+            "fsync_mode": "none",
+            # A source is read once.
+            "enable_external_file_cache": False,
+        },
+    )
+    con.execute("SET enable_progress_bar = false")
+    return con
+
+
+def private_file(folder: Path) -> Path:
+    return folder / f"{CATALOG}.duckdb"
 
 
 def busy(path: Path) -> PassingError:

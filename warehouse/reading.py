@@ -1,9 +1,9 @@
 """Reading a published warehouse."""
 
 import os
-import tempfile
+import tomllib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -14,7 +14,7 @@ from sojourn.schemas.errors import StudyError, nearest
 from sojourn.schemas.sql import identifier
 from sojourn.schemas.tables.meta import PUBLISHED
 from sojourn.warehouse import versions
-from sojourn.warehouse.connection import CATALOG, Connection, attach, is_duckdb
+from sojourn.warehouse.connection import CATALOG, Connection, is_duckdb, open_read_only
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 _SEARCH_ORDER = ("main", "results", "meta", "raw", "history")
+# DuckDB parses a PIVOT as MULTI. The read-only attachment stops whatever else these could do to the file.
+_QUERIES = {getattr(duckdb.StatementType, kind) for kind in ("SELECT", "EXPLAIN", "MULTI", "PRAGMA", "CALL")}
 
 
 @dataclass(frozen=True)
@@ -43,16 +45,32 @@ class Table:
         return f"{identifier(self.schema)}.{identifier(self.name)}"
 
 
-def locate(target: str | Path) -> Path:
+def locate(target: str | os.PathLike[str]) -> Path:
     """The warehouse that a target names: the file itself, or a study file's default one."""
     path = Path(target)
     if not path.is_file():
         raise StudyError(f"{target}: no such file. Name a study file or a warehouse.")
     if path.suffix.lower() == ".duckdb" or is_duckdb(path):
         return path
+    if path.suffix.lower() == ".toml":
+        return path.with_name(f"{study_name(path)}.duckdb")
     from sojourn.schemas.study import Study
 
     return Study.load(path).default_warehouse
+
+
+def study_name(file: Path) -> str:
+    """The name in a study file, even in one that is half edited, whose warehouse is still worth reading."""
+    content = file.read_bytes()
+    text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
+    for line in text.splitlines():
+        if line.lstrip().startswith("["):
+            break
+        with suppress(tomllib.TOMLDecodeError):
+            name = tomllib.loads(line).get("name")
+            if isinstance(name, str) and name and Path(name).name == name:
+                return name
+    return file.stem
 
 
 @contextmanager
@@ -71,15 +89,13 @@ class Warehouse:
     table's name or a query.
     """
 
-    def __init__(self, target: str | Path) -> None:
+    def __init__(self, target: str | os.PathLike[str]) -> None:
         self.path = locate(target)
         if not self.path.exists():
             raise StudyError(f"{target}: its warehouse {self.path} does not exist yet. Type: sojourn run {target}")
         if not is_duckdb(self.path):
             raise versions.foreign(self.path)
-        # DuckDB would otherwise spill into the current folder, which may be read-only.
-        spill = Path(tempfile.gettempdir(), f"sojourn-{os.urandom(8).hex()}")
-        self.connection: Connection = attach(self.path, read_only=True, settings={"temp_directory": str(spill)})
+        self.connection: Connection = open_read_only(self.path)
         try:
             versions.require_current(self.connection, self.path)
         except BaseException:
@@ -142,8 +158,8 @@ class Warehouse:
         if one_word:
             return f"SELECT * FROM {self.table(source).sql}"
         kinds = {statement.type for statement in statements}
-        if kinds - {duckdb.StatementType.SELECT, duckdb.StatementType.EXPLAIN, duckdb.StatementType.CREATE}:
-            raise StudyError("The warehouse is read-only here: give a query, such as SELECT ... FROM spells.")
+        if len(statements) > 1 or kinds - _QUERIES:
+            raise StudyError("The warehouse is read-only here: give one query, such as SELECT ... FROM spells.")
         if not statements:
             raise StudyError("Give a table's name or a query.")
         return source

@@ -1,0 +1,86 @@
+"""The `sojourn` command. Each command's module imports what it needs inside its function, so that help is quick."""
+
+import gc
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from sojourn.pipelines.cli import check, diff, run, runs, serve, sql
+from sojourn.pipelines.cli.common import say
+from sojourn.schemas.errors import SojournError
+
+# Plain help text: as rich markup, the [tables] of a study file would vanish from it.
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
+)
+
+app.command()(check.check)
+app.command()(run.run)
+app.command()(sql.sql)
+app.command()(runs.runs)
+app.command()(diff.diff)
+app.command()(serve.serve)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"sojourn {version('sojourn')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    debug: Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Event-history analysis from one study file: from a survey panel to spells and hazard models in DuckDB.
+
+    Exit status: 0 done; 2 the study or the data is at fault; 1 anything else, a failed model included.
+    """
+
+
+def invoke(arguments: list[str]) -> int:
+    """Run a command line and return its exit status. `--debug` may stand anywhere in it."""
+    debug = "--debug" in arguments
+    try:
+        app([argument for argument in arguments if argument != "--debug"], prog_name="sojourn")
+    except SystemExit as ending:
+        return ending.code if isinstance(ending.code, int) else int(ending.code is not None)
+    except Exception as error:
+        if debug:
+            import traceback
+
+            traceback.print_exc()
+        if isinstance(error, SojournError):
+            say(f"Error: {error}")
+            return error.exit_status
+        say(f"Error: {type(error).__name__}: {error}")
+        if not debug:
+            say("Add --debug to see where this happened.")
+        return 1
+    return 0
+
+
+def main() -> None:
+    # Imports make a million lasting objects, which the collector would otherwise walk again and again.
+    gc.set_threshold(100_000, 20, 50)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    status = invoke(sys.argv[1:])
+    try:
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    gc.freeze()  # spares the collection at exit
+    sys.exit(status)

@@ -19,9 +19,10 @@ RUNS = Declaration(
         Column(
             "status",
             "VARCHAR",
-            "ok; partial (published, but a model failed); refused (bad study or data); failed; interrupted",
+            "ok; partial (published, but a model failed); refused (bad study or data); failed; interrupted; "
+            "unchanged (a large warehouse was up to date, and was not written again)",
             nullable=False,
-            values=(*PUBLISHED, "refused", "failed", "interrupted"),
+            values=(*PUBLISHED, "refused", "failed", "interrupted", "unchanged"),
         ),
         Column("message", "VARCHAR", "Why the run did not end as ok"),
         Column("study", "VARCHAR", "The study's name", nullable=False),
@@ -53,7 +54,8 @@ CHECKS = Declaration(
     (
         RUN_ID,
         Column("table_name", "VARCHAR", "The table checked", nullable=False),
-        Column("name", "VARCHAR", "The rule", nullable=False),
+        Column("name", "VARCHAR", "The rule's name", nullable=False),
+        Column("description", "VARCHAR", "What the rule demands"),
         Column("passed", "BOOLEAN", "Whether every row kept the rule", nullable=False),
         Column("n_failed", "BIGINT", "Rows that broke the rule"),
     ),

@@ -1,0 +1,25 @@
+"""`sojourn check`."""
+
+import shlex
+
+from sojourn.pipelines.cli.common import Memory, StudyFile, print_columns, progress_line, say
+
+
+def check(study: StudyFile, memory: Memory = None) -> None:
+    """Validate a study and its source. Fits no model and writes nothing."""
+    from sojourn.pipelines import runner
+    from sojourn.pipelines.resources import memory_bytes, unwatched
+    from sojourn.pipelines.schedule import check_schedule
+    from sojourn.schemas.study import Study
+
+    loaded = Study.load(study)
+    check_schedule(loaded)
+    with progress_line() as progress:
+        steps = runner.check(
+            loaded, runner.Options(memory=memory_bytes(memory), progress=progress or unwatched, notify=say)
+        )
+    counts = [(step, f"{n:,}", unit, outcome) for step, unit, outcome, n in steps.counts if n]
+    print_columns(("step", "n", "unit", "outcome"), counts, right=[1])
+    for _, warning in steps.warnings:
+        print(f"Warning: {warning}")
+    print(f"\nThe study and its source are valid. Next: sojourn run {shlex.quote(str(study))}")

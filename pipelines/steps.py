@@ -1,0 +1,223 @@
+"""The steps of a run. Each does its work on the private copy, or keeps what the last run made."""
+
+import json
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sojourn.pipelines.keys import Keys, digest
+from sojourn.pipelines.resources import Resources
+from sojourn.schemas.derived import Derived
+from sojourn.schemas.errors import DataError
+from sojourn.schemas.ingested import Ingested
+from sojourn.schemas.study import Study
+from sojourn.schemas.tables.diagnostics import DIAGNOSTICS
+from sojourn.schemas.tables.results import RESULTS
+from sojourn.warehouse.build import Build
+from sojourn.warehouse.previous import Previous, Step
+
+if TYPE_CHECKING:
+    from sojourn.pipelines.fitting import Job
+
+RESULT_TABLES = (*RESULTS.values(), *DIAGNOSTICS.values())
+
+
+@dataclass(frozen=True)
+class Reusable:
+    """Which of the last run's work still holds."""
+
+    raw: bool = False
+    derived: bool = False
+    results: bool = False
+    # Every model too, so that nothing need be imported to find out.
+    everything: bool = False
+
+    @classmethod
+    def of(cls, previous: Previous, keys: Keys) -> "Reusable":
+        def holds(step: str, key: str) -> bool:
+            return step in previous.steps and previous.steps[step].key == key
+
+        raw = holds("ingest", keys.ingest) and previous.intact("raw")
+        derived = raw and holds("derive", keys.derive) and previous.intact("main")
+        results = derived and previous.intact("results")
+        failed = any(json.loads(step.output)["failed"] for name, step in previous.steps.items() if _is_fit(name))
+        return cls(raw, derived, results, results and holds("plan", keys.models) and not failed)
+
+
+class Steps:
+    """Call them in the order written. A second call of one does nothing.
+
+    The modules that compute are imported inside the steps, so that a run with nothing to do ends at once.
+    """
+
+    def __init__(
+        self, study: Study, keys: Keys, previous: Previous, reusable: Reusable, build: Build, resources: Resources
+    ) -> None:
+        self._study, self._keys, self._previous, self._reusable = study, keys, previous, reusable
+        self._build, self._con, self._resources = build, build.con, resources
+        self._jobs: dict[str, Job] = {}
+        self.done: dict[str, Step] = {}
+        if not reusable.derived:
+            build.drop(["main", "results"] if reusable.raw else ["raw", "main", "results"])
+
+    def ingest(self) -> None:
+        self._step("ingest", self._keys.ingest, self._reusable.raw, self._ingest, "Reading the source")
+
+    def derive(self) -> None:
+        self._step("derive", self._keys.derive, self._reusable.derived, self._derive, "Deriving spells")
+
+    def validate(self) -> None:
+        self._step("validate", self._keys.derive, self._reusable.derived, self._validate, "Validating")
+
+    def diagnose(self) -> None:
+        self._step("diagnose", self._keys.derive, self._reusable.results, self._diagnose, "Diagnosing the panel")
+
+    def plan(self) -> list[str]:
+        """The study's models, each after those that it needs."""
+        self._step("plan", self._keys.models, self._reusable.everything, self._plan, "Checking the models")
+        return list(self._output("plan"))
+
+    def fit(self, model: str) -> None:
+        planned, name = self._output("plan")[model], f"fit {model}"
+        last = self._previous.steps.get(name)
+        # A failed model is tried again: the machine may have been at fault.
+        reuse = (
+            self._reusable.results
+            and last is not None
+            and last.key == planned["key"]
+            and not json.loads(last.output)["failed"]
+            and all(self.done[f"fit {need}"].reused for need in planned["needs"])
+        )
+        if reuse and last is not None and name not in self.done and not self._reusable.everything:
+            for table in RESULTS:
+                self._build.stage_kept(table, json.loads(last.output)["models"])
+        self._step(name, planned["key"], reuse, lambda: self._fit(self._jobs[model]), f"Fitting {model}")
+
+    def store_results(self) -> None:
+        if self._reusable.everything:
+            return
+        if self.done["diagnose"].reused:
+            for table in DIAGNOSTICS:
+                self._build.stage_kept(table)
+        in_study_order = sorted(self._output("plan"), key=list(self._study.models).index)
+        self._build.store_results([model for job in in_study_order for model in self._output(f"fit {job}")["models"]])
+
+    @property
+    def failed(self) -> dict[str, str]:
+        """Each failed model with its reason."""
+        return {
+            model: why for name in self.done if _is_fit(name) for model, why in self._output(name)["failed"].items()
+        }
+
+    @property
+    def warnings(self) -> list[tuple[str, str]]:
+        return [(step, text) for step in ("ingest", "derive", "diagnose") for text in self._output(step)["warnings"]]
+
+    @property
+    def counts(self) -> list[tuple[str, str, str, int]]:
+        counts = (count for step in ("ingest", "derive") for count in self._output(step)["counts"])
+        return list(dict.fromkeys((count["step"], count["unit"], count["outcome"], count["n"]) for count in counts))
+
+    def meta(self) -> dict[str, list[tuple[object, ...]]]:
+        """This run's rows for the tables in `meta`, without `run_id`."""
+        return {
+            "sources": [self._source(index) for index in range(len(self._keys.files))],
+            "checks": [tuple(check) for check in self._output("validate")],
+            "accounting": [*self.counts],
+            "warnings": [*self.warnings],
+            "steps": [(name, *step) for name, step in self.done.items()],
+        }
+
+    def _source(self, index: int) -> tuple[object, ...]:
+        file = self._keys.files[index]
+        return file.label, *self._output("ingest")["read"][index], file.n_bytes, file.sha256
+
+    def _step(self, name: str, key: str, reuse: bool, work: Callable[[], object], label: str) -> None:
+        if name in self.done:
+            return
+        if reuse:
+            self.done[name] = Step(key, True, 0.0, self._previous.steps[name].output)
+            return
+        self._resources.progress(label, 0, 0)
+        start = time.perf_counter()
+        output = json.dumps(work())
+        self.done[name] = Step(key, False, time.perf_counter() - start, output)
+
+    def _output(self, name: str) -> Any:
+        return json.loads(self.done[name].output)
+
+    @cached_property
+    def _derived(self) -> Derived:
+        return Derived.model_validate(self._output("derive"))
+
+    def _ingest(self) -> object:
+        from sojourn.warehouse.ingest import ingest
+
+        try:
+            ingested = ingest(self._con, self._study, self._resources.scratch)
+        except Exception:
+            self._keys.require_unchanged(self._study)  # half a file looks like bad data
+            raise
+        self._keys.require_unchanged(self._study)
+        read = []
+        for file in self._keys.files:
+            parts = [part for part in ingested.files if Path(part.path).is_relative_to(file.path)]
+            read.append((parts[0].format, sum(part.n_rows for part in parts)) if parts else (None, None))
+        return {**ingested.model_dump(mode="json"), "read": read}
+
+    def _derive(self) -> object:
+        from sojourn.pipelines.derive import derive, prepare
+        from sojourn.pipelines.fitting import check_names
+
+        prepared = prepare(self._con, self._study, Ingested.model_validate(self._output("ingest")), self._resources)
+        check_names(self._con, self._study)
+        return derive(self._con, prepared, self._resources).model_dump(mode="json")
+
+    def _validate(self) -> object:
+        from sojourn.pipelines.derive import validate
+
+        found = [*self._derived.checks, *validate(self._con, self._study, self._derived)]
+        checks = {(check.table, check.name): check for check in found}.values()
+        if broken := [check for check in checks if not check.passed]:
+            lines = (f"{check.table}: {check.description} ({check.n_failed:,} rows break this)" for check in broken[:5])
+            raise DataError("\n".join(["The derived tables failed validation, so nothing was published.", *lines]))
+        return [(check.table, check.name, check.description, check.passed, check.n_failed) for check in checks]
+
+    def _diagnose(self) -> object:
+        from sojourn.pipelines.derive import diagnose
+
+        diagnosed = diagnose(self._con, self._study, self._derived)
+        self._build.stage(diagnosed.tables)
+        return {"warnings": list(diagnosed.warnings)}
+
+    def _plan(self) -> object:
+        from sojourn.pipelines.fitting import check_names, plan_models
+
+        if self.done["derive"].reused:
+            check_names(self._con, self._study)
+        self._jobs = {job.name: job for job in plan_models(self._con, self._study, self._derived.outline)}
+        planned: dict[str, dict[str, object]] = {}
+        for job in self._jobs.values():
+            key = digest(self._keys.derive, job.name, job.key, [planned[need]["key"] for need in job.needs])
+            planned[job.name] = {"key": key, "needs": list(job.needs)}
+        return planned
+
+    def _fit(self, job: "Job") -> object:
+        from sojourn.pipelines.fitting import fit_job
+
+        needed = [model for need in job.needs for model in self._output(f"fit {need}")["models"]]
+        earlier = self._build.staged("models", needed)
+        frames = fit_job(self._con, self._study, self._derived.outline, job, self._resources, earlier)
+        self._build.stage(frames)
+        rows = frames["models"].select("model", "status", "message").rows()
+        return {
+            "models": [model for model, _, _ in rows],
+            "failed": {model: message for model, status, message in rows if status == "failed"},
+        }
+
+
+def _is_fit(step: str) -> bool:
+    return step.startswith("fit ")

@@ -1,0 +1,171 @@
+"""The private copy of a warehouse that a run builds in."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import duckdb
+
+from sojourn.schemas.errors import StudyError, listing
+from sojourn.schemas.sql import identifier, literal
+from sojourn.schemas.tables.declaration import Declaration
+from sojourn.schemas.tables.meta import META, with_history
+from sojourn.warehouse import versions
+from sojourn.warehouse.connection import CATALOG, Connection
+from sojourn.warehouse.previous import Fingerprint, Name, Previous, fingerprint, owned_tables
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+class Build:
+    """Replaces the tables that Sojourn owns, adds to `meta` and `history`, and leaves all else as it is."""
+
+    def __init__(self, con: Connection, path: Path, previous: Previous, results: Iterable[Declaration]) -> None:
+        self.con, self._path = con, path
+        self._results = {table.name: table for table in results}
+        self._kept = dict(previous.tables)
+        self._staged: set[str] = set()
+        if previous.version < versions.CURRENT:
+            versions.migrate(con, previous.version)
+        lasting = {Name("meta", name): table for name, table in META.items()}
+        lasting |= {Name("history", name): with_history(table) for name, table in self._results.items()}
+        self._lasting = set(lasting)
+        self._lay_out(lasting)
+        self._owned = set(owned_tables(con))
+        objects = self._objects()
+        self._refuse_clash(name for name in self._owned if name in objects and objects[name] is None)
+        # The catalog gives a table a new number when it is replaced.
+        self._theirs = {name: oid for name, oid in objects.items() if name not in self._owned | self._lasting}
+
+    def drop(self, schemas: Collection[str]) -> None:
+        """Drop Sojourn's tables in these schemas, and free their blocks for the tables that replace them."""
+        stale = [name for name in self._owned if name.schema in schemas]
+        for name in stale:
+            self.con.execute(f"DROP TABLE IF EXISTS {name.sql}")
+            self._kept.pop(name, None)
+        if stale:
+            self.con.execute("CHECKPOINT")
+
+    def stage(self, frames: Mapping[str, "pl.DataFrame"]) -> None:
+        """Hold new rows for `results` until `store_results`."""
+        for name, frame in frames.items():
+            if frame.is_empty():
+                continue
+            if name not in self._staged:
+                columns = ", ".join(f"{identifier(c.name)} {c.type}" for c in self._results[name].columns)
+                self.con.execute(f"CREATE TEMP TABLE {_staging(name)} ({columns})")
+                self._staged.add(name)
+            self.con.register("staged_rows", frame)
+            self.con.execute(f"INSERT INTO {_staging(name)} BY NAME FROM staged_rows")
+            self.con.unregister("staged_rows")
+
+    def stage_kept(self, table: str, models: Sequence[str] | None = None) -> None:
+        """Hold the published rows of a table in `results`, or those of some models."""
+        rows = f"FROM results.{identifier(table)}"
+        if models is not None:
+            rows += f" WHERE list_contains({_list(models)}, model)"
+        if table in self._staged:
+            self.con.execute(f"INSERT INTO {_staging(table)} {rows}")
+        else:
+            self.con.execute(f"CREATE TEMP TABLE {_staging(table)} AS {rows}")
+            self._staged.add(table)
+
+    def staged(self, table: str, models: Sequence[str]) -> "pl.DataFrame":
+        if table not in self._staged:
+            columns = ", ".join(f"NULL::{c.type} AS {identifier(c.name)}" for c in self._results[table].columns)
+            return self.con.sql(f"SELECT {columns} LIMIT 0").pl()
+        return self.con.sql(f"FROM {_staging(table)} WHERE list_contains({_list(models)}, model)").pl()
+
+    def store_results(self, models: Sequence[str]) -> None:
+        """Make the staged rows the `results`, with the models in this order."""
+        self.drop(["results"])
+        with self.transaction():
+            for name, table in self._results.items():
+                self.con.execute(table.create("results"))
+                if name in self._staged:
+                    by_model = f"list_position({_list(models)}, model), " if "model" in table.names else ""
+                    self.con.execute(
+                        f"INSERT INTO results.{identifier(name)} FROM {_staging(name)} ORDER BY {by_model}rowid"
+                    )
+
+    def record(self, run_id: int, meta: Mapping[str, Sequence[Sequence[object]]]) -> None:
+        """Add the run to `history` and `meta`. Each row of `meta` has every declared column, in order."""
+        objects = self._objects()
+        self._refuse_clash(name for name, oid in self._theirs.items() if objects.get(name, -1) != oid)
+        ours = sorted(objects.keys() - self._theirs.keys() - self._lasting)
+        prints: dict[Name, Fingerprint] = {
+            name: self._kept.get(name) or fingerprint(self.con, name) for name in ours if objects[name] is not None
+        }
+        tables = [(run_id, *name, *found) for name, found in prints.items()]
+        with self.transaction():
+            for name in self._results:
+                if prints[Name("results", name)].n_rows:
+                    table = identifier(name)
+                    self.con.execute(
+                        f"INSERT INTO history.{table} BY NAME SELECT {run_id} AS run_id, * FROM results.{table}"
+                    )
+            for name, rows in {**meta, "tables": tables}.items():
+                if rows:
+                    columns = ", ".join(map(identifier, META[name].names))
+                    slots = ", ".join([f"({', '.join('?' * len(META[name].names))})"] * len(rows))
+                    values = [value for row in rows for value in row]
+                    self.con.execute(f"INSERT INTO meta.{identifier(name)} ({columns}) VALUES {slots}", values)
+        # Closing would checkpoint too, but in silence if the disk is full.
+        self.con.execute("CHECKPOINT")
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        self.con.begin()
+        try:
+            yield
+        except BaseException:
+            with suppress(duckdb.Error):
+                self.con.rollback()
+            raise
+        self.con.commit()
+
+    def _lay_out(self, lasting: Mapping[Name, Declaration]) -> None:
+        """Make what is missing: everything in a new file, and in an old one what a later release has added."""
+        columns: dict[Name, set[str]] = {}
+        for schema, table, column in self.con.execute(
+            f"""SELECT schema_name, table_name, column_name FROM duckdb_columns()
+            WHERE database_name = '{CATALOG}' AND schema_name IN ('meta', 'history')"""
+        ).fetchall():
+            columns.setdefault(Name(schema, table), set()).add(column)
+        statements = [f"CREATE SCHEMA IF NOT EXISTS {schema}" for schema in ("raw", "results", "history", "meta")]
+        for name, declared in lasting.items():
+            if name not in columns:
+                statements.append(declared.create(name.schema))
+                continue
+            for added in (column for column in declared.columns if column.name not in columns[name]):
+                statements.append(f"ALTER TABLE {name.sql} ADD {identifier(added.name)} {added.type}")
+                statements.append(f"COMMENT ON COLUMN {name.sql}.{identifier(added.name)} IS {literal(added.comment)}")
+        if Name("meta", "format") not in columns:
+            statements.append(f"INSERT INTO meta.format VALUES ({versions.CURRENT}, 'sojourn')")
+        with self.transaction():
+            self.con.execute(";\n".join(statements))
+
+    def _objects(self) -> dict[Name, int | None]:
+        """Each table with its number in the catalog, and each view with None."""
+        found = self.con.execute(
+            f"""SELECT schema_name, table_name, table_oid FROM duckdb_tables() WHERE database_name = '{CATALOG}'
+            UNION ALL
+            SELECT schema_name, view_name, NULL FROM duckdb_views() WHERE database_name = '{CATALOG}' AND NOT internal"""
+        ).fetchall()
+        return {Name(schema, table): oid for schema, table, oid in found}
+
+    def _refuse_clash(self, names: Iterable[Name]) -> None:
+        if clashing := [f"{name.schema}.{name.table}" for name in names]:
+            raise StudyError(
+                f"{self._path}: your own {listing(clashing)} has a name that this run needs. Rename it, and run again."
+            )
+
+
+def _staging(table: str) -> str:
+    return "temp." + identifier(f"staged_{table}")
+
+
+def _list(texts: Sequence[str]) -> str:
+    return f"[{', '.join(map(literal, texts))}]::VARCHAR[]"
