@@ -72,17 +72,17 @@ class Chain:
                 rows = chosen[start : start + chunk]
                 if level > high:
                     entry = (np.arange(len(rows)), ..., before[rows], after[rows])
-                    jet = Jet(*(part[entry] for part in self.matrices(flows[rows], curved=curved)))
+                    jet = Jet(*(part[entry] for part in self.matrices(flows[rows], 1 + curved)))
                 else:
                     jet = self._uniformised(flows[rows], before[rows], after[rows], jumps, curved)
                 yield rows, _log(jet)
 
-    def matrices(self, flows: Floats, *, curved: bool = False) -> Jet:
-        """Whole matrices P, by scaling and squaring, for rates of any size."""
+    def matrices(self, flows: Floats, derivatives: int) -> Jet:
+        """Whole matrices P with 0, 1 or 2 derivatives, by scaling and squaring, for rates of any size."""
         squarings = max(int(np.frexp(self.exits(flows).max())[1]) + 3, 0)
-        parts = (flows / 2.0**squarings)[:, :, None, None] * self.directions
-        kept = self.size if curved else 0
-        small = Jet(parts.sum(axis=1), parts, np.eye(kept)[:, :, None, None] * parts[:, None, :kept])
+        flows, (once, twice) = flows / 2.0**squarings, (self.size * (derivatives > order) for order in (0, 1))
+        parts = flows[:, :once, None, None] * self.directions[:once]
+        small = Jet(self.generators(flows), parts, np.eye(twice)[:, :, None, None] * parts[:, None, :twice])
         jet, unit = Jet(*(np.zeros_like(part) for part in small)), np.eye(self.n_states)
         for order in range(10 + self.n_states, 0, -1):
             jet = Jet(*(part / order for part in _product(small, jet._replace(value=jet.value + unit))))

@@ -8,7 +8,7 @@ from scipy import special
 
 from sojourn.models.core.arrays import Floats
 from sojourn.models.lifetimes.law import Law, Sloped
-from sojourn.models.lifetimes.log_time import power_difference
+from sojourn.models.lifetimes.log_time import Weibull, power_difference
 
 # Exact to about 1e-11 while the log-hazard moves by less than 100 over a spell.
 _NODES, _WEIGHTS = legendre.leggauss(40)
@@ -51,6 +51,15 @@ class Polynomial(LogRate):
         slopes *= width / 2
         return Sloped(slopes[0].copy(), slopes)
 
+    def horizon(self, extra: Floats) -> float:
+        """The time past which a falling hazard is nothing beside its peak. Quadrature should stop there."""
+        if len(extra) < 2 or extra[-1] >= 0:
+            return np.inf
+        curve = np.polynomial.Polynomial([0, *extra])
+        peak = curve(np.append(np.maximum(curve.deriv().roots().real, 0), 0)).max()
+        roots = (curve - peak + 50).roots()
+        return float(roots.real[np.isreal(roots)].max())
+
 
 class WeibullHazard(LogRate):
     """The Weibull with proportional hazards: H(t) = exp(eta) t ** shape."""
@@ -66,6 +75,11 @@ class WeibullHazard(LogRate):
         log_power = shape * np.log(stop)
         hazard, widening = power_difference(eta + log_power, shape, start, stop)
         return Sloped(hazard, np.stack([hazard, log_power * hazard + widening]))
+
+    def log_mean(self, eta: Floats, extra: Floats) -> Sloped:
+        power = np.exp(-extra[0])
+        value, slopes = Weibull().log_mean(-power * eta, extra)
+        return Sloped(value, np.stack([-power * slopes[0], slopes[1] + power * eta]))
 
 
 EXPONENTIAL, GOMPERTZ = Polynomial(0), Polynomial(1)

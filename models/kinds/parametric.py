@@ -1,0 +1,190 @@
+"""Parametric hazard models in continuous time (Tuma and Hannan 1979, equations 15 and 41)."""
+
+from collections.abc import Mapping
+from functools import partial
+from itertools import pairwise
+from typing import Any, Literal, Self
+
+import numpy as np
+import polars as pl
+from formulaic.parser.algos import tokenize
+from pydantic import Field, model_validator
+
+from sojourn.models.core.formula import parse
+from sojourn.models.core.profiles import check_profile
+from sojourn.models.core.regression import Regression
+from sojourn.models.core.result import Result
+from sojourn.models.core.sample import Sample
+from sojourn.models.core.spec import Spec, WithExit, WithFormula
+from sojourn.models.lifetimes.fitting import Lifetimes, Straddling, StraddlingRegression
+from sojourn.models.lifetimes.law import Law
+from sojourn.models.lifetimes.log_rate import Polynomial, WeibullHazard
+from sojourn.models.lifetimes.log_time import BASELINES, ExpPower, LogTime
+from sojourn.models.lifetimes.predictor import CLOCK, Predictor
+from sojourn.models.lifetimes.rows import Totals, last_time, split, totals, with_times
+from sojourn.schemas.errors import FitError, StudyError, listing
+from sojourn.schemas.outline import Outline
+from sojourn.schemas.section import OneOrMore
+
+_PERIOD_COLUMNS = {*CLOCK, "wave", "seam"}
+# With fewer steps at risk for each exit, spells that the panel misses or starts late bend the shape.
+_FEW_WAVES = 5
+
+Distribution = Literal["exponential", "piecewise", "polynomial", "gompertz", "weibull", "loglogistic", "exp_power"]
+
+
+class Parametric(WithFormula, WithExit):
+    distribution: Distribution = "exponential"
+    form: Literal["aft", "ph"] | None = None
+    breaks: OneOrMore[float] = Field(default_factory=list)
+    polynomial: int | None = Field(None, ge=1, le=5)
+    time: Literal["grouped", "exact"] | None = None
+    rows: Literal["spells", "periods"] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        log_time = self.distribution in BASELINES
+        if self.form not in (None, "aft" if log_time else "ph") and self.distribution != "weibull":
+            raise ValueError('only the Weibull has both forms: remove `form` or use distribution = "weibull"')
+        if self.polynomial and log_time:
+            raise ValueError(f'`polynomial` shapes a log-rate, so it cannot go with "{self.distribution}"')
+        if self.breaks and self.distribution != "piecewise":
+            raise ValueError('`breaks` needs distribution = "piecewise"')
+        if self.distribution == "piecewise" and not (self.breaks or self.polynomial):
+            raise ValueError("a piecewise model needs `breaks`, such as [6, 12]")
+        if any(later <= earlier for earlier, later in pairwise([0, *self.breaks])):
+            raise ValueError("`breaks` must be above 0 and rise; the first interval starts at 0 by itself")
+        variables = parse(self.formula).variables
+        if outcome := {"duration", "lower", "upper", "end_wave", "censor_reason"} & set(variables):
+            raise ValueError(f"the formula uses {listing(sorted(outcome))}, which is the outcome")
+        for name, values in self.profiles.items():
+            check_profile(name, values, variables, [*CLOCK, *self.made_columns()])
+        return self
+
+    @property
+    def degree(self) -> int:
+        """Of the log-rate in duration."""
+        return self.polynomial or {"gompertz": 1, "polynomial": 2}.get(self.distribution, 0)
+
+    @property
+    def law(self) -> Law:
+        if self.distribution not in BASELINES:
+            return Polynomial(self.degree)
+        return WeibullHazard() if self.form == "ph" else BASELINES[self.distribution]
+
+    def made_columns(self) -> list[str]:
+        return ["interval"] if self.breaks else []
+
+    def full_formula(self) -> str:
+        """`interval` is a number, so that it can be compared, but standing alone it means its levels."""
+        if not self.breaks:
+            return self.formula
+        text = self.formula
+        for token in reversed(list(tokenize(text))):
+            if token.token == "interval":
+                text = text[: token.source_start] + "C(interval)" + text[token.source_end + 1 :]
+        if any(len(term.factors) == 1 and str(term).startswith("C(interval") for term in parse(text).formula):
+            return text
+        return f"C(interval) + {text}"
+
+    def table(self, outline: Outline) -> str:
+        return "person_spell_period" if self._on_periods(outline) else "spells"
+
+    def columns(self, outline: Outline) -> list[str]:
+        if self._on_periods(outline):
+            return ["t_start", "t_stop", "period"]
+        return ["entry", "lower", "upper"] if self._grouped(outline) else ["entry", "duration"]
+
+    def exclusions(self, outline: Outline) -> dict[str, pl.Expr]:
+        if "lower" in self.columns(outline):
+            return {"n_zero_length": (pl.col("lower") <= pl.col("entry")) & (pl.col("event") == 0)}
+        return super().exclusions(outline)
+
+    def check(self, outline: Outline) -> None:
+        if self._on_periods(outline) and not outline.has_periods:
+            raise StudyError("a covariate that varies needs periods, which only whole-number durations have.")
+        if outline.bracketed and self.time == "exact":
+            raise StudyError(
+                'time = "exact" needs durations, but the study gives `lower` and `upper`. Remove `time`: equal ends '
+                "count as an exact time."
+            )
+
+    def restrictions(self, smaller: Spec) -> list[str] | None:
+        if not isinstance(smaller, Parametric) or smaller.breaks not in ([], self.breaks) or smaller.time != self.time:
+            return None
+        if smaller.distribution in BASELINES:
+            return [] if smaller.distribution == self.distribution else None
+        if self.distribution in BASELINES:
+            return ["log_shape"] if self.distribution == "weibull" and not smaller.degree else None
+        return list(self.law.names[smaller.degree :]) if smaller.degree <= self.degree else None
+
+    def fit(self, sample: Sample) -> Result:
+        sample.require_events()
+        law, outline = self.law, sample.outline
+        rows = sample.rows.view(partial(with_times, periods=self._on_periods(outline), grouped=self._grouped(outline)))
+        sums, last = rows.sum(partial(totals, self.degree)), max(rows.map(last_time))
+        warnings = self._screen(sums, outline)
+        intervals, straddles = [1], False
+        if self.breaks:
+            rows = rows.keep(partial(split, self.breaks), spill=False)
+            intervals = sorted({n for part in rows.map(lambda frame: frame["interval"].unique()) for n in part})
+            straddles = any(rows.map(lambda frame: frame["_shared"].max()))
+            if empty := sorted(set(range(1, len(self.breaks) + 2)) - set(intervals)):
+                warnings.append(f"No one is at risk in interval {listing(empty)}, which has no term. Mend `breaks`.")
+        formula, scale = self.full_formula(), np.sqrt(sums.rows / sums.moments).tolist()
+        if straddles:
+            regression: Regression = StraddlingRegression(sample, formula, Straddling(law, scale), rows, collapse=False)
+        else:
+            regression = Regression(sample, formula, Lifetimes(law, scale), rows)
+        level = float(np.log(sums.events / sums.exposure))
+        if isinstance(law, LogTime):
+            # The exponential-power hazard overflows far past its scale, so that starts beyond every time.
+            level = float(np.log(last)) if isinstance(law, ExpPower) else -level
+        result = regression.fit(regression.start(level))
+        assert result.estimates is not None and result.predictor is not None
+        result.warnings += warnings
+        result.predictor |= {"intervals": intervals, "last_time": last}
+        predictor = Predictor(law, regression.terms, result.estimates, self.breaks, intervals, last)
+        if not self.profiles and set(regression.terms.variables) <= set(self.made_columns()):
+            predictor.describe(result, None, {}, whole=not sums.fractional)
+        for name, values in self.profiles.items():
+            predictor.describe(result, name, values, whole=not sums.fractional)
+        if result.curves and sums.exits > sample.n_events:
+            result.warnings.append("Survival, median and mean are those that would hold if other exits were removed.")
+        return result
+
+    def predict(self, stored: Mapping[str, Any], frame: pl.DataFrame) -> pl.DataFrame:
+        return Predictor.from_json(self.law, self.breaks, stored).predict(frame)
+
+    def _on_periods(self, outline: Outline) -> bool:
+        if self.rows is not None:
+            return self.rows == "periods"
+        return bool({*outline.varying, *_PERIOD_COLUMNS} & set(parse(self.formula).variables))
+
+    def _grouped(self, outline: Outline) -> bool:
+        return self.time == "grouped" if self.time else outline.is_panel or outline.bracketed
+
+    def _screen(self, sums: Totals, outline: Outline) -> list[str]:
+        """Fails on times that leave the law no estimate, and warns of those that mislead it."""
+        if sums.at_zero and self.distribution in BASELINES:
+            raise FitError(
+                f"{sums.at_zero:,} events are at time 0, where a {self.distribution} density is 0 or infinite. Give "
+                "them a bracket with `lower` and `upper`, or add to every duration the unit it was rounded down by."
+            )
+        if sums.exposure <= 0:
+            raise FitError("no time at risk was observed: every spell ends as it enters.")
+        warnings = []
+        if sums.at_entry:
+            warnings.append(f"{sums.at_entry:,} events are at the time of entry, and count with no time at risk.")
+        if self.time == "grouped" and not sums.brackets:
+            warnings.append('time = "grouped" changes nothing: every event has `lower` equal to `upper`.')
+        if outline.is_panel and self.time == "exact":
+            warnings.append('time = "exact" puts each event at the end of its period, which biases rates and shapes.')
+        step = float(np.median(np.diff(outline.calendar))) if len(outline.calendar) > 1 else 1
+        lasts = sums.exposure / sums.exits / step
+        if outline.is_panel and (self.law.names or self.breaks) and lasts < _FEW_WAVES:
+            warnings.append(
+                f"Spells last about {lasts:.1f} waves. Their clock starts when they are first seen, and those between "
+                'two waves are missed, which biases the shape. kind = "markov" allows for both.'
+            )
+        return warnings
