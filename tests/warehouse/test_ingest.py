@@ -39,6 +39,10 @@ def test_columns_limits_what_is_stored_but_keeps_what_the_study_mentions(tmp_pat
         read(tmp_path, files, columns=["wrk"])
 
 
+def test_a_column_named_rowid_does_not_hide_the_order(tmp_path):
+    assert read(tmp_path, {"p.csv": "rowid,s1\n9,1\n"}).sql("SELECT rowid, rowid_ FROM raw.source") == [(0, 9)]
+
+
 def test_a_row_whose_kept_columns_are_empty_is_not_blank(tmp_path):
     assert read(tmp_path, {"p.csv": "x,s1\n1,\n,\n2,1\n"}, columns=[]).rows == [(None,), (1,)]
 

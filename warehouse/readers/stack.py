@@ -30,6 +30,7 @@ class Plan:
     used: Collection[str] = ()  # doubts about other columns are not worth a message
     meaningful: Collection[str] = ()  # text that is a value although it looks like a missing one
     missing_words: Mapping[str, Collection[str]] = field(default_factory=dict)
+    enough_rows: int | None = None  # stop after about this many rows of a file
 
 
 @dataclass
@@ -48,7 +49,7 @@ class Stack:
         files = data_files(request.options, request.folder, request.place)
         self.readers = [open_reader(file, request) for file in files]
         self.variables: dict[str, Variable] = {}
-        spellings: dict[str, str] = {}
+        spellings = {"rowid": "rowid_"}  # DuckDB's name for a row's position, which a column would hide
         self._own_names: list[dict[str, str]] = []
         for reader in self.readers:
             own = {spellings.setdefault(name.casefold(), name): name for name in reader.names}
@@ -127,6 +128,8 @@ class Stack:
             n_rows += batch.height
             numbers.clear()
             numbers.update({own[name]: dtype for name, column in of_file.items() if (dtype := column.parsed_as)})
+            if plan.enough_rows and n_rows >= plan.enough_rows:
+                break
         if not n_rows:
             raise DataError(f"{reader.file}: the file names its columns but has no rows of data.")
         return n_rows

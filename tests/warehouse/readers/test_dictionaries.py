@@ -66,7 +66,8 @@ run;
 <codeBook xmlns="ddi:codebook:2_5"><dataDscr>
 <var name="V3968_A"><location StartPos="1" EndPos="3"/><varFormat type="character"/></var>
 <var name="ER28043A" dcml="0"><location StartPos="4" width="2"/><labl>Head's work; "now"</labl>
-<catgry><catValu>01</catValu><labl>Works</labl></catgry><catgry><catValu>-2</catValu><labl>Don't know</labl></catgry></var>
+<catgry><catValu>01</catValu><labl>Works</labl></catgry>
+<catgry><catValu>-2</catValu><labl>Don't know</labl></catgry></var>
 <var name="wgt" dcml="2"><location StartPos="6" EndPos="11"/></var>
 <var name="town"><location StartPos="12" EndPos="17"/><varFormat type="character"/></var>
 </dataDscr></codeBook>
