@@ -1,0 +1,1 @@
+"""Tuma and Hannan's (1979) estimators of a constant rate."""

@@ -1,0 +1,120 @@
+"""Turnbull's (1974, 1976) maximum-likelihood estimate of a distribution from times known to lie in (lower, upper].
+
+Turnbull's own self-consistency steps can take a hundred thousand rounds and stall short of the maximum, so each is
+paired with a step of the iterative convex minorant (Wellner and Zhan 1997). A round costs one pass over the brackets.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import isotonic_regression
+
+from sojourn.models.core.arrays import Floats, Ints, tally
+from sojourn.schemas.errors import FitError
+
+TOLERANCE = 1e-8
+_MOST_ROUNDS = 20_000
+
+
+@dataclass(frozen=True)
+class Brackets:
+    """The innermost intervals (left, right], which alone can hold mass. A bracket covers `low` to `high` - 1.
+
+    With F the distribution function at the intervals' ends, 0 first, a bracket has the chance F[high] - F[low].
+    """
+
+    left: Floats
+    right: Floats
+    low: Ints
+    high: Ints
+
+    @classmethod
+    def of(cls, lower: Floats, upper: Floats) -> Self:
+        """`upper` is infinite for a censored time, and equal to `lower` for an exact one."""
+        ends, rank = np.unique(np.concatenate([lower, upper]), return_inverse=True)
+        # At one value, an exact time opens, then brackets close, then those that exclude it open.
+        opens, closes = 3 * rank[: len(lower)] + np.where(lower == upper, 0, 2), 3 * rank[len(lower) :] + 1
+        marks = np.unique(np.concatenate([opens, closes]))
+        inner = np.flatnonzero((marks[:-1] % 3 != 1) & (marks[1:] % 3 == 1))
+        left, right = marks[inner], marks[inner + 1]
+        low, high = np.searchsorted(left, opens), np.searchsorted(right, closes, side="right")
+        return cls(ends[left // 3], ends[right // 3], low, high)
+
+
+@dataclass(frozen=True)
+class Maximum:
+    cdf: Floats
+    log_likelihood: float
+    rounds: int
+    # The largest breach of the Kuhn-Tucker conditions. Times the total weight, it bounds the likelihood left to gain.
+    gap: float
+
+
+def maximise(brackets: Brackets, weight: Floats, start: Floats | None = None) -> Maximum:
+    size = len(brackets.left)
+    codes, cell = np.unique(brackets.low.astype(np.int64) * (size + 1) + brackets.high, return_inverse=True)
+    share = tally(cell, weight, len(codes)) / weight.sum()
+    low, high = np.divmod(codes[share > 0], size + 1)
+    likelihood = _Likelihood(low, high, share[share > 0], size)
+    cdf = np.linspace(0, 1, size + 1) if start is None else start
+    for rounds in range(_MOST_ROUNDS):
+        mass, pull = np.diff(cdf), likelihood.pull(cdf)
+        # At the maximum no interval pulls by more than 1, and those with mass by exactly 1 (Gentleman and Geyer 1994).
+        gap = float(max(pull.max() - 1, (1 - pull[mass > 0]).max()))
+        if gap < TOLERANCE:
+            return Maximum(cdf, float(weight.sum() * likelihood.share @ np.log(likelihood.chance(cdf))), rounds, gap)
+        cdf = np.append(0.0, np.cumsum(mass * pull))
+        cdf = likelihood.minorant_step(cdf / cdf[-1])
+    raise FitError(f"Turnbull's estimate did not reach its maximum: the Kuhn-Tucker conditions are off by {gap:.1e}.")
+
+
+@dataclass(frozen=True)
+class _Likelihood:
+    low: Ints
+    high: Ints
+    share: Floats
+    size: int
+
+    def chance(self, cdf: Floats) -> Floats:
+        return cdf[self.high] - cdf[self.low]
+
+    def gradient(self, ratio: Floats) -> Floats:
+        return tally(self.high, ratio, self.size + 1) - tally(self.low, ratio, self.size + 1)
+
+    def pull(self, cdf: Floats) -> Floats:
+        """The derivative of the mean log-likelihood by each interval's mass."""
+        return -np.cumsum(self.gradient(self.share / self.chance(cdf)))[:-1].clip(None, 0)
+
+    def minorant_step(self, cdf: Floats) -> Floats:
+        """A Newton step with a diagonal Hessian, kept monotone, and halved until it gains."""
+        if self.size == 1:
+            return cdf
+        chance = self.chance(cdf)
+        ratio = self.share / chance
+        curvature = (tally(self.high, ratio / chance, self.size + 1) + tally(self.low, ratio / chance, self.size + 1))[
+            1:-1
+        ]
+        # A replicate can leave an end with no bracket on it.
+        curvature = np.maximum(curvature, 1e-12)
+        target = isotonic_regression(cdf[1:-1] + self.gradient(ratio)[1:-1] / curvature, weights=curvature).x
+        trial: Floats = np.concatenate([[0.0], np.clip(target, 0, 1), [1.0]])
+        for _ in range(12):
+            change = self.chance(trial - cdf) / chance
+            if change.min() > -1 + 1e-9 and self.share @ np.log1p(change) >= 0:
+                return trial
+            trial = (trial + cdf) / 2
+        return cdf
+
+
+def scores(brackets: Brackets, cdf: Floats) -> tuple[sparse.csr_array, Ints]:
+    """Each bracket's score for the distinct values of F between 0 and 1, and which of them each end has.
+
+    Intervals with no mass are taken as known to have none. Where F is 0 an end has -1; at 1 it is past the last.
+    """
+    level = np.append(0, np.cumsum(np.diff(cdf) > 0))
+    inverse, rows = 1 / (cdf[brackets.high] - cdf[brackets.low]), np.arange(len(brackets.low))
+    places = (np.tile(rows, 2), np.concatenate([level[brackets.high], level[brackets.low]]))
+    matrix = sparse.csr_array((np.concatenate([inverse, -inverse]), places), shape=(len(rows), level[-1] + 1))
+    return sparse.csr_array(matrix[:, 1:-1]), level - 1
