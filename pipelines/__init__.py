@@ -1,5 +1,6 @@
 """The steps of a study, their Prefect flow and schedules, the command line and the report."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -28,16 +29,14 @@ def run(
 
     Bad input raises a `RefusalError`. A failed model does not raise: it is published, and named in `Outcome.failed`.
     """
-    import logging
-
     from sojourn.pipelines.resources import memory_bytes, unwatched
     from sojourn.pipelines.runner import Options, load, run_direct
 
-    notify = notify or logging.getLogger("sojourn").warning
+    notify = notify or (lambda message: print(message, file=sys.stderr))
     options = Options(force, memory_bytes(memory), scheduler, progress or unwatched, notify)
     loaded, path = load(study, warehouse)
     if direct:
         return run_direct(loaded, path, options)
-    from sojourn.pipelines.orchestration import run_with_prefect
+    from sojourn.pipelines.orchestration.running import run_with_prefect
 
     return run_with_prefect(loaded, path, options)

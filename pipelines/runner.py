@@ -184,17 +184,20 @@ class Run:
 def new_record(name: str, file: Path | None, text: str) -> RunRecord:
     started = datetime.now(UTC).replace(tzinfo=None).isoformat(" ", "milliseconds")
     why = "The run was killed, or its machine went down."
-    return RunRecord(0, started, None, "interrupted", why, name, file and str(file), text, json.dumps(versions()))
+    return RunRecord(
+        0, started, None, "interrupted", why, name, str(file) if file else None, text, json.dumps(versions())
+    )
 
 
 def load(study: Study | str | Path, warehouse: str | Path | None) -> tuple[Study, Path]:
     """The study and the path of its warehouse. A study that does not load counts as a refused run of that warehouse."""
     if not isinstance(study, Study):
+        file = Path(study)
         try:
-            study = Study.load(study)
+            study = Study.load(file)
         except StudyError as error:
             with suppress(OSError, SojournError):
-                _note_bad_study(Path(study).absolute(), warehouse, error)
+                _note_bad_study(file.absolute(), warehouse, error)
             raise
     return study, study.default_warehouse if warehouse is None else Path(warehouse).expanduser()
 

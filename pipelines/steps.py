@@ -80,7 +80,8 @@ class Steps:
         self._step("plan", self._keys.models, self._reusable.everything, self._plan, "Checking the models")
         return list(self._output("plan"))
 
-    def fit(self, model: str) -> None:
+    def fit(self, model: str) -> dict[str, str]:
+        """Returns the models that failed, each with its reason. One table under `[models]` may give several."""
         planned, name = self._output("plan")[model], f"fit {model}"
         last = self._previous.steps.get(name)
         # A failed model is tried again: the machine may have been at fault.
@@ -95,6 +96,7 @@ class Steps:
             for table in RESULTS:
                 self._build.stage_kept(table, json.loads(last.output)["models"])
         self._step(name, planned["key"], reuse, lambda: self._fit(self._jobs[model]), f"Fitting {model}")
+        return dict(self._output(name)["failed"])
 
     def store_results(self) -> None:
         if self._reusable.everything:

@@ -53,12 +53,8 @@ class Build:
         for name, frame in frames.items():
             if frame.is_empty():
                 continue
-            if name not in self._staged:
-                columns = ", ".join(f"{identifier(c.name)} {c.type}" for c in self._results[name].columns)
-                self.con.execute(f"CREATE TEMP TABLE {_staging(name)} ({columns})")
-                self._staged.add(name)
             self.con.register("staged_rows", frame)
-            self.con.execute(f"INSERT INTO {_staging(name)} BY NAME FROM staged_rows")
+            self.con.execute(f"INSERT INTO {self._stage(name)} BY NAME FROM staged_rows")
             self.con.unregister("staged_rows")
 
     def stage_kept(self, table: str, models: Sequence[str] | None = None) -> None:
@@ -66,17 +62,11 @@ class Build:
         rows = f"FROM results.{identifier(table)}"
         if models is not None:
             rows += f" WHERE list_contains({_list(models)}, model)"
-        if table in self._staged:
-            self.con.execute(f"INSERT INTO {_staging(table)} {rows}")
-        else:
-            self.con.execute(f"CREATE TEMP TABLE {_staging(table)} AS {rows}")
-            self._staged.add(table)
+        self.con.execute(f"INSERT INTO {self._stage(table)} {rows}")
 
     def staged(self, table: str, models: Sequence[str]) -> "pl.DataFrame":
-        if table not in self._staged:
-            columns = ", ".join(f"NULL::{c.type} AS {identifier(c.name)}" for c in self._results[table].columns)
-            return self.con.sql(f"SELECT {columns} LIMIT 0").pl()
-        return self.con.sql(f"FROM {_staging(table)} WHERE list_contains({_list(models)}, model)").pl()
+        rows: pl.DataFrame = self.con.sql(f"FROM {self._stage(table)} WHERE list_contains({_list(models)}, model)").pl()
+        return rows
 
     def store_results(self, models: Sequence[str]) -> None:
         """Make the staged rows the `results`, with the models in this order."""
@@ -87,7 +77,7 @@ class Build:
                 if name in self._staged:
                     by_model = f"list_position({_list(models)}, model), " if "model" in table.names else ""
                     self.con.execute(
-                        f"INSERT INTO results.{identifier(name)} FROM {_staging(name)} ORDER BY {by_model}rowid"
+                        f"INSERT INTO results.{identifier(name)} FROM {self._stage(name)} ORDER BY {by_model}rowid"
                     )
 
     def record(self, run_id: int, meta: Mapping[str, Sequence[Sequence[object]]]) -> None:
@@ -126,6 +116,15 @@ class Build:
             raise
         self.con.commit()
 
+    def _stage(self, table: str) -> str:
+        """The temporary table for a table's new rows."""
+        name = "temp." + identifier(f"staged_{table}")
+        if table not in self._staged:
+            columns = ", ".join(f"{identifier(column.name)} {column.type}" for column in self._results[table].columns)
+            self.con.execute(f"CREATE TEMP TABLE {name} ({columns})")
+            self._staged.add(table)
+        return name
+
     def _lay_out(self, lasting: Mapping[Name, Declaration]) -> None:
         """Make what is missing: everything in a new file, and in an old one what a later release has added."""
         columns: dict[Name, set[str]] = {}
@@ -152,7 +151,8 @@ class Build:
         found = self.con.execute(
             f"""SELECT schema_name, table_name, table_oid FROM duckdb_tables() WHERE database_name = '{CATALOG}'
             UNION ALL
-            SELECT schema_name, view_name, NULL FROM duckdb_views() WHERE database_name = '{CATALOG}' AND NOT internal"""
+            SELECT schema_name, view_name, NULL FROM duckdb_views()
+            WHERE database_name = '{CATALOG}' AND NOT internal"""
         ).fetchall()
         return {Name(schema, table): oid for schema, table, oid in found}
 
@@ -161,10 +161,6 @@ class Build:
             raise StudyError(
                 f"{self._path}: your own {listing(clashing)} has a name that this run needs. Rename it, and run again."
             )
-
-
-def _staging(table: str) -> str:
-    return "temp." + identifier(f"staged_{table}")
 
 
 def _list(texts: Sequence[str]) -> str:

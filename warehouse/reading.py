@@ -182,7 +182,8 @@ class Warehouse:
 
     def polars(self, source: str, parameters: Sequence[object] = ()) -> "pl.DataFrame":
         with query_faults():
-            return self.relation(source, parameters).pl()
+            frame: pl.DataFrame = self.relation(source, parameters).pl()
+        return frame
 
     def arrow(self, source: str, parameters: Sequence[object] = ()) -> "pa.Table":
         with query_faults():
@@ -190,7 +191,8 @@ class Warehouse:
 
     def pandas(self, source: str, parameters: Sequence[object] = ()) -> "pd.DataFrame":
         with query_faults():
-            return self.relation(source, parameters).df()
+            frame: pd.DataFrame = self.relation(source, parameters).df()
+        return frame
 
     def batches(self, source: str, parameters: Sequence[object] = (), rows: int = 100_000) -> "pa.RecordBatchReader":
         """Arrow batches, for a table larger than memory. Read to the end, or close it, before the next query."""

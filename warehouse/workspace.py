@@ -38,7 +38,7 @@ class Workspace:
         self._stamp = self.folder / "stamp"
 
     @contextmanager
-    def locked(self, on_wait: Callable[[], None]) -> Iterator[None]:
+    def locked(self, on_wait: Callable[[], object]) -> Iterator[None]:
         """One run of a warehouse at a time. Whatever a killed run left is cleared first."""
         lock = FileLock(self.folder / "lock", thread_local=False)
         try:

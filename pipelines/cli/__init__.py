@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from sojourn.pipelines.cli import check, diff, run, runs, serve, sql
+from sojourn.pipelines.cli import check, diff, init, run, runs, serve, sql
 from sojourn.pipelines.cli.common import say
 from sojourn.schemas.errors import SojournError
 
@@ -20,6 +20,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
 
+app.command()(init.init)
 app.command()(check.check)
 app.command()(run.run)
 app.command()(sql.sql)

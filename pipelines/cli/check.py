@@ -9,11 +9,13 @@ def check(study: StudyFile, memory: Memory = None) -> None:
     """Validate a study and its source. Fits no model and writes nothing."""
     from sojourn.pipelines import runner
     from sojourn.pipelines.resources import memory_bytes, unwatched
-    from sojourn.pipelines.schedule import check_schedule
     from sojourn.schemas.study import Study
 
     loaded = Study.load(study)
-    check_schedule(loaded)
+    if loaded.schedule is not None:
+        from sojourn.pipelines.orchestration.serving import schedule_of
+
+        schedule_of(loaded)
     with progress_line() as progress:
         steps = runner.check(
             loaded, runner.Options(memory=memory_bytes(memory), progress=progress or unwatched, notify=say)

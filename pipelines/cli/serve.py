@@ -19,7 +19,7 @@ def serve(
     memory: Memory = None,
 ) -> None:
     """Run studies on their schedules, until stopped."""
+    from sojourn.pipelines.orchestration.serving import serve_studies
     from sojourn.pipelines.resources import memory_bytes
-    from sojourn.pipelines.serving import serve_studies
 
     serve_studies(studies, port, memory_bytes(memory), lambda line: print(line, flush=True))

@@ -1,0 +1,100 @@
+"""Sojourn's own Prefect server, on loopback, for a user who has named none."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from importlib import metadata
+from pathlib import Path
+from typing import IO
+
+from sojourn.schemas.errors import SojournError
+
+_SETTINGS = {
+    "DO_NOT_TRACK": "1",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+    "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": "false",
+    "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
+    # Two runs may share the database, and a laptop may be busy.
+    "PREFECT_SERVER_DATABASE_TIMEOUT": "120",
+    "PREFECT_SERVER_DATABASE_CONNECTION_TIMEOUT": "120",
+}
+
+
+def home() -> Path:
+    """Where Sojourn keeps Prefect's records, apart from the user's own Prefect profile."""
+    if named := os.environ.get("SOJOURN_HOME"):
+        return Path(named).absolute() / "prefect"
+    state = os.environ.get("XDG_STATE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".local" / "state"
+    return Path(state, "sojourn", "prefect")
+
+
+class Server:
+    """A server that is starting. The caller is free to work meanwhile."""
+
+    def __init__(self, process: "subprocess.Popen[str]", folder: Path, log: IO[str]) -> None:
+        assert process.stdout is not None
+        self.home, self._log = folder, log
+        reader = ThreadPoolExecutor(1)
+        self._first_line = reader.submit(process.stdout.readline)
+        reader.shutdown(wait=False)
+
+    @property
+    def is_starting(self) -> bool:
+        return not self._first_line.done()
+
+    def address(self) -> str:
+        """Wait until it answers. There is no time limit: a first start on a busy machine is slow, not broken."""
+        if address := self._first_line.result().strip():
+            return address
+        self._log.seek(0)
+        why = self._log.read().strip().rpartition("\n")[2]
+        raise SojournError(f"Prefect's server did not start: {why}\n`sojourn run --direct` needs no server.")
+
+
+@contextmanager
+def own_server(*, scheduling: bool, ports: Sequence[int] = (0,)) -> Iterator[Server]:
+    """Only a `scheduling` server fires schedules and has the web interface. Port 0 is any free one."""
+    with ExitStack() as stack:
+        folder = home()
+        with suppress(OSError):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not os.access(folder, os.W_OK):
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sojourn-")))
+        # A database for each release of Prefect, since two environments may share the folder.
+        database = folder / f"prefect-{metadata.version('prefect')}.db"
+        environment = {
+            **{name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")},
+            **_SETTINGS,
+            "PREFECT_HOME": str(folder),
+            "PREFECT_SERVER_DATABASE_CONNECTION_URL": f"sqlite+aiosqlite:///{database}",
+            "PREFECT_SERVER_UI_ENABLED": str(scheduling),
+            "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(folder / "ui"),
+        }
+        log = stack.enter_context(tempfile.TemporaryFile("w+", errors="replace"))
+        mode = "full" if scheduling else "temporary"
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", f"{__package__}.server_main", mode, *map(str, ports)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=log,
+            text=True,
+            env=environment,
+            cwd=folder,
+            start_new_session=True,  # so that after Ctrl-C it can still hear how the flow ended
+        )
+        try:
+            yield Server(process, folder, log)
+        finally:
+            assert process.stdin is not None and process.stdout is not None
+            process.stdin.close()
+            try:
+                process.wait(timeout=10)
+            except subprocess.TimeoutExpired:
+                process.kill()
+                process.wait()
+            process.stdout.close()
