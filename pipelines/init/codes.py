@@ -77,7 +77,7 @@ def missing_in_number(sample: Sample, name: str) -> list[str]:
 def persistence(before: pl.Series, after: pl.Series, codes: Codes) -> float | None:
     """Cohen's kappa between a value and the next: near 1 for a state, near 0 for noise. None if it never changes."""
     pairs = pl.DataFrame({"a": before, "b": after}).filter(pl.all_horizontal(pl.all().is_in(codes.states)))
-    same = (pairs["a"] == pairs["b"]).sum()
+    same = int((pairs["a"] == pairs["b"]).sum())
     if same == pairs.height:
         return None
     shares = pl.concat([pairs["a"], pairs["b"].alias("a")]).value_counts(normalize=True)["proportion"]

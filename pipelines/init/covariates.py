@@ -10,15 +10,14 @@ from sojourn.pipelines.init.codes import NLS_MISSING, Codes, missing_in_number
 from sojourn.pipelines.init.draft import Draft, code_value
 from sojourn.pipelines.init.sample import ID_NAME, Sample
 from sojourn.schemas.errors import listing
+from sojourn.schemas.tables.derived import generic
 
 MOST_COVARIATES = 12
 WIDE_FILE = 300
 
 _WEIGHT = re.compile(r"weight|wgt|wt$|^wt", re.IGNORECASE)
-# Columns of the derived tables, and the functions of a formula.
-_TAKEN = frozenset(
-    ["person_id", "person_no", "spell", "episode", "state", "wave", "start_wave", "end_wave", "entry", "duration", "lower", "upper", "event", "next_state", "left_censored", "censor_reason", "after_gap", "prev_state", "prev_duration", "period", "t_start", "t_stop", "width", "time", "prior_events", "weight", "seam", "stratum", "strata", "psu", "elapsed", "present", "rowid", "c", "i", "q", "np"]
-)
+# Names that a covariate may not have.
+_TAKEN = {column.name for table in generic().values() for column in table.columns} | {"stratum", "rowid", "np"}
 
 
 class Notes:
@@ -58,8 +57,9 @@ class Notes:
         return list(states) if active else codes.states
 
     def fixed(self, used: Collection[str], ids: Sequence[str] = ()) -> list[str]:
-        """The columns that describe a person. With `ids`, persons have several rows, over which they must be constant."""
-        sample, fixed = self.sample, {}
+        """The columns that describe a person: with `ids`, those that are the same in all of a person's rows."""
+        sample = self.sample
+        fixed: dict[str, str] = {}
         others = [name for name in sample.names if name not in used and not ID_NAME.fullmatch(name)]
         weights = [name for name in others if _WEIGHT.search(name) or "weight" in sample.label(name).lower()]
         for name in others:

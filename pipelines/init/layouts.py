@@ -41,7 +41,7 @@ def describe_layout(draft: Draft, sample: Sample, hints: Hints) -> None:
         for key in (key for key in rivals if not sample.is_key(key)):
             if describe_episodes(notes, key, column) or describe_long(notes, key, column):
                 return
-        timed = best and duration_of_series(sample, best.series)
+        timed = duration_of_series(sample, best.series) if best else None
         if (timed or not best or best.kappa < _PERSISTENT) and describe_durations(notes, unique, timed, best, column):
             return
         if not best and unique and describe_episodes(notes, unique, column):

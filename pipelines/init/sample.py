@@ -36,7 +36,8 @@ KNOWN_IDS = [
     ("serial", "pernum"),
 ]
 ID_NAME = re.compile(
-    r"(?i:(.*[_. ])?(p|hh|h|fam|case|pub|pers|person|resp|subj|subject|ind|xwave)?id[p_]?|id[_. ]\w+|id(no|code|hou|per|fam)\w*"
+    r"(?i:(.*[_. ])?(p|hh|h|fam|case|pub|pers|person|resp|subj|subject|ind|xwave)?id[p_]?|id[_. ]\w+"
+    r"|id(no|code|hou|per|fam)\w*"
     r"|person|subject|respondent|individual|family|household|nr|pnum|pernum|persnr)|.*[a-z]I[dD]"
 )
 
