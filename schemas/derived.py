@@ -1,0 +1,29 @@
+"""What deriving the tables leaves behind, besides the tables."""
+
+from pydantic import BaseModel, ConfigDict
+
+from sojourn.schemas.ingested import Count
+from sojourn.schemas.outline import Outline
+
+
+class Check(BaseModel):
+    """One line of `meta.checks`."""
+
+    model_config = ConfigDict(defer_build=True)
+
+    table: str
+    name: str
+    description: str
+    passed: bool = True
+    n_failed: int = 0
+
+
+class Derived(BaseModel):
+    model_config = ConfigDict(defer_build=True)
+
+    outline: Outline
+    # `step` is "source" or a table's name. A step's lines do not overlap, and those that do not begin with
+    # "left out" add up to the table's rows. Other steps, such as "spell starts", divide the same rows another way.
+    counts: list[Count] = []
+    checks: list[Check] = []
+    warnings: list[str] = []

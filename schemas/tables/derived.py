@@ -1,0 +1,202 @@
+"""The tables derived from the source. Their columns follow the study, so they are declared for a `Shape`."""
+
+from dataclasses import dataclass, replace
+
+from sojourn.schemas.tables.declaration import Column, Declaration
+
+DERIVED_TABLES = (
+    "persons",
+    "person_wave",
+    "spells",
+    "person_spell_period",
+    "backward_recurrence",
+    "forward_recurrence",
+    "replicate_weights",
+)
+CENSOR_REASONS = ("panel_end", "attrition", "gap", "absorbing")
+# The state of a study that has none, and the destination of those who leave the panel.
+AT_RISK = "at_risk"
+ATTRITION = "attrition"
+
+WEIGHT = Column("weight", "DOUBLE", "The survey weight; under weights by wave, that of the row's wave", minimum=0)
+DESIGN_STRATUM = Column("design_stratum", "VARCHAR", "The person's stratum in the survey design", nullable=False)
+DESIGN_PSU = Column("design_psu", "VARCHAR", "The person's primary sampling unit", nullable=False)
+SEAM = Column("seam", "INTEGER", "1 if the step crosses from one interview to the next", False, 0, 1)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What a study adds to the columns that every study has."""
+
+    fixed: tuple[Column, ...] = ()
+    varying: tuple[Column, ...] = ()
+    # Those of WEIGHT, DESIGN_STRATUM and DESIGN_PSU that the study declares.
+    design: tuple[Column, ...] = ()
+    # INTEGER where every time is whole, else DOUBLE.
+    clock: str = "INTEGER"
+    recurrence_clock: str = "INTEGER"
+    states: tuple[str, ...] | None = None
+    seam: bool = False
+    n_replicates: int = 0
+
+
+def declare(shape: Shape) -> dict[str, Declaration]:
+    """The derived tables of a study; `replicate_weights` only if it has replicates."""
+    tables = [
+        _persons(shape),
+        _person_wave(shape),
+        _spells(shape),
+        _periods(shape),
+        _recurrence(shape, "backward"),
+        _recurrence(shape, "forward"),
+        *([_replicates(shape)] if shape.n_replicates else []),
+    ]
+    return {table.name: table for table in tables}
+
+
+def generic() -> dict[str, Declaration]:
+    """Every table with every optional column, and stand-ins for the covariates, for the manual."""
+    return declare(
+        Shape(
+            fixed=(Column("<fixed>", "any", "Each fixed covariate"),),
+            varying=(Column("<varying>", "any", "Each varying covariate"),),
+            design=(WEIGHT, DESIGN_STRATUM, DESIGN_PSU),
+            seam=True,
+            n_replicates=1,
+        )
+    )
+
+
+def _flag(name: str, comment: str) -> Column:
+    return Column(name, "INTEGER", comment, nullable=False, minimum=0, maximum=1)
+
+
+def _ordinal(name: str, comment: str) -> Column:
+    return Column(name, "INTEGER", comment, nullable=False, minimum=1)
+
+
+def _time(name: str, clock: str, comment: str, nullable: bool = False) -> Column:
+    return Column(name, clock, comment, nullable, minimum=0)
+
+
+def _state(shape: Shape, comment: str) -> Column:
+    return Column("state", "VARCHAR", comment, nullable=False, values=shape.states)
+
+
+def _carried(shape: Shape, varying_from: str) -> tuple[Column, ...]:
+    varying = (replace(column, comment=f"{column.comment}, {varying_from}") for column in shape.varying)
+    return (*shape.fixed, *varying, *shape.design)
+
+
+_PERSON = (
+    Column("person_id", "VARCHAR", "The id as the source has it; several columns are joined with '-'", nullable=False),
+    _ordinal("person_no", "The person's number, from 1, in order of the id's length and then its text"),
+)
+_SPELL = _ordinal("spell", "The spell's number among the person's spells, from 1")
+_EPISODE = _ordinal("episode", "The spell's number among the person's spells in this state, from 1")
+_LEFT_CENSORED = _flag("left_censored", "1 if the spell's start is unknown, so that its clock begins when first seen")
+_AFTER_GAP = _flag("after_gap", "1 from the person's first gap on, where spell and episode count only what was seen")
+
+
+def _prev_duration(shape: Shape) -> Column:
+    return _time("prev_duration", shape.clock, "Duration of the spell before; NULL if first or right after a gap", True)
+
+
+def _persons(shape: Shape) -> Declaration:
+    columns = (
+        *_PERSON,
+        Column("first_wave", "INTEGER", "The first wave at which the person was observed"),
+        Column("last_wave", "INTEGER", "The last wave at which the person was observed"),
+        Column("n_waves", "INTEGER", "The person's rows in person_wave", nullable=False, minimum=0),
+        Column("n_spells", "INTEGER", "The person's rows in spells", nullable=False, minimum=0),
+        *shape.fixed,
+        *shape.design,
+    )
+    return Declaration("persons", "A row for everyone kept, the never observed too", columns, ("person_id",))
+
+
+def _person_wave(shape: Shape) -> Declaration:
+    columns = (
+        *_PERSON,
+        Column("wave", "INTEGER", "The wave", nullable=False),
+        _state(shape, "The state at this wave"),
+        *_carried(shape, "at this wave"),
+    )
+    return Declaration(
+        "person_wave", "A row for each wave at which a person was observed", columns, ("person_id", "wave")
+    )
+
+
+def _spells(shape: Shape) -> Declaration:
+    columns = (
+        *_PERSON,
+        _SPELL,
+        _state(shape, "The state that the spell is spent in"),
+        _EPISODE,
+        Column("start_wave", "INTEGER", "The first wave in the state; NULL in the durations layout"),
+        Column("end_wave", "INTEGER", "The last wave in the state; NULL in the durations layout"),
+        _time("entry", shape.clock, "The spell's clock when it came under observation"),
+        _time("duration", shape.clock, "The spell's clock at exit or censoring"),
+        _time("lower", shape.clock, "The spell lasted longer than this; exactly this long if upper is the same"),
+        _time("upper", shape.clock, "The spell lasted at most this long; NULL if censored", True),
+        _flag("event", "1 if the spell was seen to end, 0 if it is censored"),
+        Column("next_state", "VARCHAR", "The state that the spell ended in; NULL if censored"),
+        _LEFT_CENSORED,
+        Column("censor_reason", "VARCHAR", "Why a spell in a panel has no event", values=CENSOR_REASONS),
+        _AFTER_GAP,
+        Column("prev_state", "VARCHAR", "State of the spell before; NULL if first or right after a gap"),
+        _prev_duration(shape),
+        *_carried(shape, "at the spell's first wave"),
+    )
+    return Declaration("spells", "A row for each stay in one state", columns, ("person_id", "spell"))
+
+
+def _periods(shape: Shape) -> Declaration:
+    columns = (
+        *_PERSON,
+        _SPELL,
+        Column("period", shape.clock, "t_start + 1", nullable=False, minimum=1),
+        _state(shape, "The state at the period's start"),
+        _EPISODE,
+        Column("wave", "INTEGER", "The wave at the period's start; in the durations layout, the period", False),
+        _time("t_start", shape.clock, "The spell's clock at the period's start"),
+        Column("t_stop", shape.clock, "The spell's clock at the period's end", nullable=False, minimum=1),
+        _ordinal("width", "t_stop - t_start"),
+        _flag("event", "1 if the spell ends in this period"),
+        Column("next_state", "VARCHAR", "The state that the event leads to; NULL without an event"),
+        _LEFT_CENSORED,
+        _AFTER_GAP,
+        _prev_duration(shape),
+        *([SEAM] if shape.seam else []),
+        *_carried(shape, "at the period's start"),
+    )
+    comment = "A row for each step from one wave to the next that a spell was at risk of ending in"
+    return Declaration("person_spell_period", comment, columns, ("person_id", "spell", "period"))
+
+
+def _recurrence(shape: Shape, direction: str) -> Declaration:
+    backward = direction == "backward"
+    span = "since the last event" if backward else "until the next event"
+    columns = (
+        *_PERSON,
+        Column("wave", "INTEGER", "The reference wave; 1 in a cross-section", nullable=False),
+        _state(shape, "The state at the reference wave"),
+        _time(
+            "lower", shape.recurrence_clock, f"The time {span} is more than this, or exactly it if upper is the same"
+        ),
+        _time("upper", shape.recurrence_clock, f"The time {span} is at most this; NULL if censored", True),
+        _time("time", "DOUBLE", "The midpoint of lower and upper; lower if censored"),
+        _flag("event", "1 if the event's time is bracketed, 0 if it is censored"),
+        Column("prior_events", "INTEGER", "The person's events seen up to the reference wave", minimum=0),
+        *_carried(shape, "at the last observed wave before the event" if backward else "at the reference wave"),
+    )
+    comment = f"The time {span}, for each person observed at a reference wave"
+    return Declaration(f"{direction}_recurrence", comment, columns, ("person_id", "wave"))
+
+
+def _replicates(shape: Shape) -> Declaration:
+    weights = (
+        Column(f"replicate_{number}", "DOUBLE", f"The person's weight in replicate {number}", nullable=False)
+        for number in range(1, shape.n_replicates + 1)
+    )
+    return Declaration("replicate_weights", "Each person's replicate weights", (*_PERSON, *weights), ("person_id",))

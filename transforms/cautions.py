@@ -1,0 +1,111 @@
+"""The diagnostics that matter, in words. The thresholds are rules of thumb; docs/time.md lists them."""
+
+import math
+from collections.abc import Iterator
+
+import polars as pl
+
+from sojourn.schemas.derived import Derived
+from sojourn.schemas.errors import listing
+from sojourn.schemas.study import Study
+from sojourn.schemas.tables.derived import ATTRITION
+
+THIN = 10
+# Below this many people, spells or events, a share says little.
+_ENOUGH = 30
+_LOST_SHARE = 0.25
+_GAP_SHARE = 0.10
+_LEFT_CENSORED_SHARE = 0.25
+_SHORT_HAZARD = 0.25
+_SEAM_RATIO = 1.5
+
+
+def cautions(tables: dict[str, pl.DataFrame], study: Study, derived: Derived) -> list[str]:
+    found = [
+        *_attrition(tables["attrition"], tables["censoring"], study, derived),
+        *_left_censoring(tables["censoring"]),
+        *(_short_spells(tables["transitions"]) if derived.outline.is_panel else ()),
+        *_risk_sets(tables["risk_sets"]),
+        *_heaping(tables["heaping"]),
+        *_seams(tables["seams"]),
+    ]
+    if study.spells.last_period == "keep":
+        found.append(
+            '[spells] last_period = "keep" counts a step whose outcome is unknown as one with no event. '
+            "This biases the hazard down."
+        )
+    return found
+
+
+def _attrition(waves: pl.DataFrame, censoring: pl.DataFrame, study: Study, derived: Derived) -> Iterator[str]:
+    counted = {count.outcome: count.n for count in derived.counts if count.step == "spells"}
+    entered, n_spells = int(waves["entered"].sum()), int(censoring["spells"].sum())
+    lost, gaps = counted.get("censored: attrition", 0), counted.get("censored: gap", 0)
+    if lost >= max(_ENOUGH, _LOST_SHARE * entered):
+        yield (
+            f"{lost / entered:.0%} of the people leave the panel before its last wave. Censoring their spells assumes "
+            "that leaving says nothing of the event. See results.attrition."
+        )
+    if gaps >= max(_ENOUGH, _GAP_SHARE * n_spells):
+        yield (
+            f"{gaps / n_spells:.0%} of the spells are cut by a missed wave, and the spell after each has no known "
+            f"start. [spells] bridge = {study.spells.bridge + 1} steps over short gaps."
+        )
+
+
+def _left_censoring(states: pl.DataFrame) -> Iterator[str]:
+    n, total = int(states["left_censored"].sum()), int(states["spells"].sum())
+    if n and (n == total or n >= max(_ENOUGH, _LEFT_CENSORED_SHARE * total)):
+        yield (
+            f"{n / total:.0%} of the spells are left-censored. Most models leave them out, and they tend to be the long "
+            'ones: kind = "left_truncated" uses them. See results.censoring.'
+        )
+
+
+def _short_spells(transitions: pl.DataFrame) -> Iterator[str]:
+    exits = transitions.filter(pl.col("event") == 1, pl.col("next_state").ne_missing(ATTRITION))
+    states = exits.group_by("state", maintain_order=True).agg(pl.col("n", "probability").sum())
+    short = states.filter(pl.col("n") >= _ENOUGH, pl.col("probability") >= _SHORT_HAZARD)
+    if short.height:
+        shares = listing(f"{state!r} {share:.0%}" for state, _, share in short.iter_rows())
+        yield (
+            f"Spells last few waves (ending at each step: {shares}). Their starts are blurred and some are never seen, "
+            'which biases the shape of a continuous-time hazard. kind = "markov" allows for both.'
+        )
+
+
+def _risk_sets(sets: pl.DataFrame) -> Iterator[str]:
+    """A thin tail is usual. A thin risk set before a larger one, as under delayed entry, sways the curve after it."""
+    later = pl.col("at_risk").cum_max(reverse=True).over("state")
+    sway = (pl.col("flag") == "empty") | ((pl.col("flag") == "thin") & (pl.col("events") > 0))
+    early = sets.filter(sway, later >= 2 * THIN)
+    if early.height:
+        places = listing(
+            (f"{state!r} period {period:g}" for state, period in early.select("state", "period").rows()), 4
+        )
+        yield (
+            f"Risk sets are empty or thin before they grow ({places}). Survival from there on rests on a few spells; "
+            "consider starting the analysis later. See results.risk_sets."
+        )
+
+
+def _heaping(durations: pl.DataFrame) -> Iterator[str]:
+    heaps = durations.filter(heaped=1)
+    if heaps.height:
+        yield (
+            f"Spells heap at the durations {listing(heaps['duration'])}. If that is rounding or recall and not a real "
+            "rhythm, a smooth hazard will misfit there. See results.heaping."
+        )
+
+
+def _seams(states: pl.DataFrame) -> Iterator[str]:
+    at_seam, seam_periods = int(states["seam_events"].sum()), int(states["seam_periods"].sum())
+    within, within_periods = int(states["within_events"].sum()), int(states["within_periods"].sum())
+    if not at_seam or not within_periods:
+        return
+    share = seam_periods / (seam_periods + within_periods)
+    excess = (at_seam - share * (at_seam + within)) / math.sqrt((at_seam + within) * share * (1 - share))
+    ratio = (at_seam / seam_periods) / (within / within_periods) if within else math.inf
+    if ratio >= _SEAM_RATIO and excess >= 3:
+        size = f"{ratio:.1f} times as often between interviews as within one" if within else "only between interviews"
+        yield f"Transitions are reported {size} (seam bias). Add `seam` to a model's formula. See results.seams."

@@ -1,0 +1,67 @@
+"""The derived tables of a Polars frame, with no warehouse."""
+
+from typing import Any
+
+import duckdb
+import polars as pl
+
+from sojourn.schemas.derived import Derived
+from sojourn.schemas.errors import DataError
+from sojourn.schemas.sql import literal
+from sojourn.schemas.study import Study
+from sojourn.schemas.tables.validation import polars_schema
+from sojourn.transforms.batch import derive_batch
+from sojourn.transforms.ledger import Ledger
+from sojourn.transforms.staging.prepare import stage_source
+from sojourn.transforms.staging.stage import read_batches
+
+
+class Tables(dict[str, pl.DataFrame]):
+    """The derived tables by name. `derived` has their outline, accounts and warnings."""
+
+    derived: Derived
+
+
+def derive_tables(frame: pl.DataFrame, study: Study | None = None, *, batch_rows: int = 500_000, **keys: Any) -> Tables:
+    """Derive every table from a frame in any layout, given a study or its tables as keywords.
+
+    >>> derive_tables(frame, source={"id": "id"}, panel={"state": "emp{wave}"})["spells"]
+    """
+    if study is not None and keys:
+        raise TypeError("Give a study or its keys, not both.")
+    # DuckDB, in memory, evaluates the study's expressions.
+    with duckdb.connect() as con:
+        con.from_arrow(frame.to_arrow()).to_table("source")
+        prepared = stage_source(con, study or Study.parse(keys), "source", batch_rows, _dates)
+        ledger, pieces = Ledger(prepared), []
+        for batch in read_batches(con, prepared.cuts):
+            pieces.append(derive_batch(batch, prepared.plan))
+            ledger.add(pieces[-1])
+    tables = Tables()
+    for name, table in prepared.plan.tables.items():
+        parts = [piece.frames[name] for piece in pieces if name in piece.frames]
+        tables[name] = pl.concat(parts) if parts else polars_schema(table).to_frame()
+    tables.derived = ledger.close()
+    return tables
+
+
+def _dates(
+    con: duckdb.DuckDBPyConnection, relation: str, terms: list[str], spelling: str | None, place: str
+) -> list[str]:
+    """A frame's dates have a date's type, are ISO text, or follow `date_format`; nothing is guessed."""
+    kinds = [kind for _, kind, *_ in con.execute(f"DESCRIBE SELECT {', '.join(terms)} FROM {relation}").fetchall()]
+    dates = []
+    for term, kind in zip(terms, kinds, strict=True):
+        parsed = f"CAST(try_strptime(CAST({term} AS VARCHAR), {literal(spelling or '%Y-%m-%d')}) AS DATE)"
+        if kind == "DATE" or (kind != "VARCHAR" and spelling is None):
+            dates.append(term)
+            continue
+        unread = (
+            f"SELECT {term} FROM {relation} WHERE {term} IS NOT NULL AND coalesce(year({parsed}), 0) < 1000 LIMIT 1"
+        )
+        for (value,) in con.execute(unread).fetchall():
+            raise DataError(
+                f"{place}: {value!r} is not a date. Give the column a date's type, or set [source] date_format."
+            )
+        dates.append(parsed)
+    return dates

@@ -1,0 +1,67 @@
+"""The accounts of a derivation, added up over its batches."""
+
+from collections import Counter
+
+from sojourn.schemas.derived import Check, Derived
+from sojourn.schemas.ingested import Count
+from sojourn.schemas.tables.derived import DERIVED_TABLES
+from sojourn.transforms.plan import Piece
+from sojourn.transforms.staging.prepare import Prepared
+from sojourn.transforms.staging.stage import persons
+
+_ODDITIES = {
+    "revived": (
+        "An absorbing state is followed by another state for {persons}. The later spells are kept; "
+        "if the state can be left, take it out of [spells] absorbing."
+    ),
+    "instant": (
+        "An event comes at entry, with no time at risk, for {persons}. Such a spell has no period, so "
+        "models of periods do not see its event. If it means 'within the first unit', add 1 to the durations."
+    ),
+    "no_destination": "A spell ends in an event and has no [durations] next_state for {persons}.",
+}
+_STEPS = ("source", "episodes", *DERIVED_TABLES[:3], "spell starts", "spells at risk", "reported events")
+
+
+class Ledger:
+    def __init__(self, prepared: Prepared) -> None:
+        self._prepared = prepared
+        self._tally = Counter(prepared.tally)
+        self._destinations: set[str] = set()
+        self._checked: set[str] = set()
+        self._examples: dict[str, list[str]] = {}
+        self._n_odd = Counter[str]()
+
+    def add(self, piece: Piece) -> None:
+        """Batches must come in their order."""
+        self._tally.update(piece.tally)
+        self._destinations |= piece.destinations
+        self._checked |= set(piece.checked)
+        for kind, ids in piece.oddities.items():
+            distinct = list(dict.fromkeys(ids))
+            self._n_odd[kind] += len(distinct)
+            self._examples[kind] = [*self._examples.get(kind, []), *distinct][:5]
+
+    def close(self) -> Derived:
+        plan = self._prepared.plan
+        destinations = [name for name in plan.outline.destinations if name in self._destinations]
+        counts = [
+            Count(step=step, unit=unit, outcome=outcome, n=n) for (step, unit, outcome), n in self._tally.items() if n
+        ]
+        counts.sort(key=lambda count: (*_STEPS, count.step).index(count.step))
+        description = "Each column has its declared type, range and values, and no NULL where none is allowed"
+        checks = [
+            Check(table=name, name="values", description=description) for name in plan.tables if name in self._checked
+        ]
+        odd = [_ODDITIES[kind].format(persons=persons(self._examples[kind], n)) for kind, n in self._n_odd.items() if n]
+        lost = [
+            f"Left out of spells: {count.n:,} with a {count.outcome.removeprefix('left out: ')}."
+            for count in counts
+            if count.step == "spells" and count.outcome.startswith("left out")
+        ]
+        return Derived(
+            outline=plan.outline.model_copy(update={"destinations": destinations}),
+            counts=counts,
+            checks=checks,
+            warnings=[*self._prepared.warnings, *odd, *lost],
+        )

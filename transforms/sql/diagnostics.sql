@@ -1,0 +1,24 @@
+-- The passes over the derived tables. Each gives a few cells, from which the diagnostics are worked out.
+
+-- waves: people, and their weight, in each state at each wave
+SELECT wave, state, count(*) AS n, sum({weight}) AS weight FROM person_wave GROUP BY ALL
+
+-- spans: people by their first and last wave
+SELECT first_wave, last_wave, count(*) AS n, sum(n_waves)::BIGINT AS n_waves FROM persons WHERE n_waves > 0 GROUP BY ALL
+
+-- returns: people observed at a wave who were observed earlier, but not at the wave before; rows are stored in order
+SELECT wave, count(*) AS returned
+FROM (SELECT person_no, wave, lag(person_no) OVER () AS person_before, lag(wave) OVER () AS wave_before FROM person_wave)
+WHERE person_no = person_before AND wave - wave_before > {least_step} AND NOT ({is_step})
+GROUP BY wave
+
+-- periods: periods by state, outcome and place on the spell's clock
+SELECT
+    state, next_state, event, left_censored, {seam} AS seam, floor(period)::BIGINT AS period, width, count(*) AS n
+FROM person_spell_period GROUP BY ALL
+
+-- censoring: spells in each state that lack a start or an end
+SELECT
+    state, count(*) AS spells, sum(left_censored)::BIGINT AS left_censored, sum(1 - event)::BIGINT AS right_censored,
+    avg(left_censored) AS left_censored_share, avg(1 - event) AS right_censored_share
+FROM spells GROUP BY state

@@ -1,0 +1,211 @@
+"""Staging the layouts that have waves: wide, long and episodes."""
+
+from dataclasses import dataclass, replace
+
+from sojourn.schemas.errors import DataError, StudyError, listing, nearest
+from sojourn.schemas.limits import MAX_PERIODS_PER_SPELL, MAX_WAVES
+from sojourn.schemas.series import resolve
+from sojourn.schemas.study import Episodes, Panel, Present
+from sojourn.schemas.tables.derived import AT_RISK, ATTRITION
+from sojourn.transforms.staging.carried import by_wave
+from sojourn.transforms.staging.coding import code_flags, code_states
+from sojourn.transforms.staging.source import Term
+from sojourn.transforms.staging.stage import Stage, date_literal
+
+_WAVE_OF_DATE = {
+    "day": "({0} - DATE '1970-01-01')",
+    # Weeks begin on a Monday.
+    "week": "floor(({0} - DATE '1969-12-29') / 7)",
+    "month": "(12 * year({0}) + month({0}) - 1)",
+    "quarter": "(4 * year({0}) + quarter({0}) - 1)",
+    "year": "year({0})",
+}
+_NOT_A_WAVE = "NOT abs(v) < 1e9"
+
+
+@dataclass(frozen=True)
+class Waves:
+    calendar: list[int]
+    states: list[str]
+
+
+def add_panel(stage: Stage) -> Waves:
+    """Add `state`, `present` and `elapsed`, and where a row is not a person, the row's waves."""
+    study, source = stage.study, stage.source
+    panel = study.panel or Panel()
+    place = "[panel] event" if panel.event is not None else "[panel] state"
+    if study.episodes is not None:
+        calendar, term = (
+            _add_episodes(stage, study.episodes),
+            source.expression(study.episodes.state, "[episodes] state"),
+        )
+    else:
+        given = panel.event or panel.state or ""
+        calendar = _add_wave(stage, panel.wave) if panel.wave else list(resolve(given, source.names, place))
+        term = by_wave(stage, given, calendar, place, may_mix=True)
+    present = None if panel.present is None else _add_present(stage, panel.present, calendar)
+    if panel.event is not None:
+        mend = "Say which it is with [panel] event_codes = { yes = [1], no = [5] }, or list it under [source] missing."
+        term, states = code_flags(source, term, mend, panel.event_codes, present), [AT_RISK]
+    else:
+        term, states = code_states(source, term, panel.states, present)
+    if present is not None:
+        each = f"list_transform(list_zip({term.sql}, {present.sql}), lambda __p: CASE WHEN __p[2] THEN __p[1] END)"
+        term = replace(term, sql=each if term.columns else f"CASE WHEN {present.sql} THEN {term.sql} END")
+    stage.terms["state"] = term
+    if study.spells.elapsed is not None:
+        stage.terms["elapsed"] = source.number(source.expression(study.spells.elapsed, "[spells] elapsed")).cast(
+            "DOUBLE"
+        )
+    _check_names(stage, calendar, states)
+    return Waves(calendar, states)
+
+
+def _add_present(stage: Stage, present: Present, calendar: list[int]) -> Term:
+    term = stage.source.number(by_wave(stage, present.columns, calendar, "[panel] present"))
+    low, high = ("'-inf'" if present.min is None else present.min), ("'inf'" if present.max is None else present.max)
+    test = "<> 0" if present.min is None and present.max is None else f"BETWEEN ({low})::DOUBLE AND ({high})::DOUBLE"
+    stage.terms["present"] = term.map("(", f" {test})", "BOOLEAN")
+    return stage.terms["present"]
+
+
+def _add_wave(stage: Stage, text: str) -> list[int]:
+    source, place = stage.source, "[panel] wave"
+    term = source.expression(text, place)
+    if term.type == "DATE":
+        raise StudyError(
+            f'{place}: a wave is a whole number. For months, write "12 * year({text}) + month({text}) - 1".'
+        )
+    term = source.number(term)
+    query = source.select(f"DISTINCT {term.sql}") + f" LIMIT {MAX_WAVES + 2}"
+    waves = [wave for (wave,) in source.fetch(query, place) if wave is not None]
+    if not all(abs(wave) < 1e9 and wave == int(wave) for wave in waves):
+        found = source.find(term, f"{_NOT_A_WAVE} OR v <> floor(v)")
+        raise DataError(f"{place}: {found} is not a whole number of up to nine digits. Count waves in a smaller unit.")
+    if len(waves) > MAX_WAVES:
+        raise DataError(f"{place}: the waves are more than the limit of {MAX_WAVES:,}. Count them in a larger unit.")
+    stage.terms["wave"] = term.cast("INTEGER")
+    return sorted(map(int, waves))
+
+
+def _add_episodes(stage: Stage, episodes: Episodes) -> list[int]:
+    source = stage.source
+    given = {"start": episodes.start, "end": episodes.end, "until": episodes.until and date_literal(episodes.until)}
+    start, end, *rest = stage.dates(
+        [source.expression(text, f"[episodes] {key}") for key, text in given.items() if text]
+    )
+    if len({term.type for term in (start, end, *rest)}) > 1:
+        raise StudyError("[episodes]: start, end and until should be all dates or all numbers.")
+    if rest:
+        end = replace(end, sql=f"coalesce({end.sql}, {rest[0].sql})")
+    wave = _WAVE_OF_DATE[episodes.unit] if start.type == "DATE" else "floor({0})"
+    first, last = (Term(wave.format(term.sql), "DOUBLE", term.place) for term in (start, end))
+    ((low, high),) = source.fetch(source.select(f"min({first.sql}), max({last.sql})"), "[episodes] start, end")
+    mend = "If it stands for no date, list it under [source] missing, and close open episodes with [episodes] until."
+    for term in (start, end):
+        if found := source.find(term, "NOT year(v) BETWEEN 1000 AND 2999" if term.type == "DATE" else _NOT_A_WAVE):
+            raise DataError(f"{term.place}: {found} is out of range. {mend}")
+    if low is not None and high is not None and high - low >= MAX_WAVES:
+        ((earliest, latest),) = source.fetch(source.select(f"min({start.sql}), max({end.sql})"), "[episodes]")
+        raise DataError(
+            f"[episodes]: from {earliest} to {latest} there are {int(high - low) + 1:,} waves, past the limit of "
+            f"{MAX_WAVES:,}. Choose a larger `unit`, list a code for no date under [source] missing, or, for dates "
+            'such as 20200131, write [source] date_format = "%Y%m%d".'
+        )
+    stage.terms |= {"start": start, "end": end, "wave": first.cast("INTEGER"), "last_wave": last.cast("INTEGER")}
+    if low is None or high is None:
+        return []
+    if start.type != "DATE":
+        _refuse_spelled_dates(stage, start, end)
+    return list(range(int(low), int(high) + 1))
+
+
+def _refuse_spelled_dates(stage: Stage, start: Term, end: Term) -> None:
+    for spelling, low, high in (("%Y%m", 190001, 210012), ("%Y%m%d", 19000101, 21001231)):
+        other = (
+            f"v NOT BETWEEN {low} AND {high} OR try_strptime(CAST(CAST(v AS BIGINT) AS VARCHAR), '{spelling}') IS NULL"
+        )
+        if not any(stage.source.find(term, other) for term in (start, end)):
+            raise DataError(
+                f"[episodes] start, end: numbers such as {stage.source.find(start, 'true')} look like dates, and as "
+                f'waves they would leap at each new year. Write [source] date_format = "{spelling}".'
+            )
+
+
+def _check_names(stage: Stage, calendar: list[int], states: list[str]) -> None:
+    study = stage.study
+    known = [*states, *((study.panel and study.panel.states) or ())]
+    for state in study.spells.absorbing:
+        if states and state not in known:
+            raise StudyError(f"[spells] absorbing: there is no state {state!r}. {nearest(state, known)}")
+    if study.spells.attrition == "exit" and ATTRITION in states:
+        raise StudyError(
+            f'[spells] attrition = "exit" needs the name {ATTRITION!r}. Rename the state in [panel] states.'
+        )
+    for wave in study.recurrence.at or ():
+        if calendar and wave not in calendar:
+            closest = min(calendar, key=lambda other: abs(other - wave))
+            raise StudyError(
+                f"[recurrence] at: the panel has no wave {wave}. Its waves run from {calendar[0]} to {calendar[-1]}; "
+                f"the nearest is {closest}."
+            )
+    ranks = study.episodes.priority if study.episodes else None
+    for state in ranks or ():
+        if state not in known and (unranked := [other for other in states if other not in (ranks or ())]):
+            raise StudyError(f"[episodes] priority: there is no state {state!r}. {nearest(state, unranked)}")
+    if ranks is not None and (unranked := [state for state in states if state not in ranks]):
+        raise StudyError(f"[episodes] priority: rank every state, the winner first. It lacks {listing(unranked)}.")
+    if len({wave // 100 for wave in calendar}) > 1 and all(
+        190000 < w < 210100 and 1 <= w % 100 <= 12 for w in calendar
+    ):
+        stage.warnings.append(
+            f"The waves ({listing(calendar, 3)}) look like a year and a month, so December to January is a step of 89. "
+            "Number them 12 * year + month - 1, or list the columns in order."
+        )
+
+
+def panel_order(stage: Stage) -> list[str]:
+    """The order of a person's staged rows. It leaves no tie that could change a table."""
+    if stage.study.layout == "episodes":
+        return ['"start"', '"end"', *(f'"{name}"' for name in stage.terms if name not in ("start", "end"))]
+    return ["wave"] if stage.study.layout == "long" else []
+
+
+def check_panel(stage: Stage) -> None:
+    study = stage.study
+    if study.layout == "long":
+        stage.refuse("wave IS NULL", "[panel] wave: the wave is missing", "Leave such rows out with [source] where.")
+        before = "(SELECT person_id, wave, lag(person_id) OVER () AS id_before, lag(wave) OVER () AS wave_before FROM staged)"
+        mend = "A person has one row a wave: add a column to [source] id, or choose rows with [source] where."
+        repeated = "person_id = id_before AND wave = wave_before"
+        stage.refuse(repeated, "[panel] wave: a wave is repeated", mend, "'wave ' || wave", before)
+    if study.episodes is not None:
+        _check_episodes(stage, study.episodes)
+    if stage.holds("list_count(state) = 0" if study.layout == "wide" else "state IS NULL"):
+        place = stage.terms["state"].place
+        raise DataError(f"{place}: nobody is observed at any wave. Check it, [source] missing and [panel] present.")
+    if "elapsed" in stage.terms:
+        fault = f"[spells] elapsed: the time is negative or past the limit of {MAX_PERIODS_PER_SPELL:,}"
+        mend = "If it is a code for no answer, list it under [source] missing."
+        stage.refuse(
+            f"NOT isnan(elapsed) AND elapsed NOT BETWEEN 0 AND {MAX_PERIODS_PER_SPELL}", fault, mend, "elapsed"
+        )
+
+
+def _check_episodes(stage: Stage, episodes: Episodes) -> None:
+    span = """replace("start" || ' to ' || "end", '.0 ', ' ')"""
+    span = rf"regexp_replace({span}, '\.0$', '')"
+    stage.refuse('"start" IS NULL', "[episodes] start: an episode has no start", "Leave it out with [source] where.")
+    mend = 'Say when observation stopped, as in [episodes] until = "2020-12-31", or name a column that holds it.'
+    stage.refuse('"end" IS NULL', "[episodes] end: an episode has no end", mend)
+    stage.refuse('"end" < "start"', "[episodes]: an episode ends before it starts", "Mend the dates.", span)
+    if episodes.priority is None:
+        order = 'PARTITION BY person_id ORDER BY "start", "end", state'
+        rows = (
+            f'(SELECT person_id, "start", "end", state, max("end") OVER ({order} ROWS BETWEEN UNBOUNDED PRECEDING AND 1 '
+            f'PRECEDING) AS reached, lag(["start", "end"]) OVER ({order}) AS times_before, lag(state) OVER ({order}) AS '
+            "state_before FROM staged WHERE state IS NOT NULL)"
+        )
+        overlap = '"start" < reached OR (times_before = ["start", "end"] AND state_before <> state)'
+        mend = 'Mend the dates, or rank the states, the winner first, as in [episodes] priority = ["work", "out"].'
+        stage.refuse(overlap, "[episodes]: an episode overlaps an earlier one", mend, span, rows)

@@ -1,0 +1,96 @@
+"""Staging a survey question on the time since, or until, an event, as a bracket."""
+
+from sojourn.schemas.errors import DataError
+from sojourn.schemas.study import Reported
+from sojourn.schemas.tables.derived import AT_RISK
+from sojourn.transforms.staging.coding import code_flags, code_states
+from sojourn.transforms.staging.durations import MISSING_CODE, YES_OR_NO, refuse_nines, time_term
+from sojourn.transforms.staging.source import Term
+from sojourn.transforms.staging.stage import Stage, date_literal
+
+_PLACE = "[recurrence] reported"
+
+
+def add_reported(stage: Stage, given: Reported, known: list[str]) -> list[str]:
+    """Add `reported_lower`, `_upper`, `_state` and `_prior_events`; return `known` with the states that it adds."""
+    source = stage.source
+
+    def time(key: str) -> str:
+        return time_term(stage, getattr(given, key), f"{_PLACE}.{key}").sql
+
+    if given.year is not None:
+        lower, upper = _year_bracket(stage, given)
+    elif given.time is not None:
+        lower = upper = time("time")
+    else:
+        upper = f"nullif({time('upper')}, 'inf'::DOUBLE)"
+        lower = f"coalesce({time('lower')}, CASE WHEN {upper} IS NOT NULL THEN 0 END)"
+    if given.event is not None:
+        event = code_flags(source, source.expression(given.event, f"{_PLACE}.event"), YES_OR_NO).sql
+        if found := source.find(
+            Term(lower, "DOUBLE", _PLACE), "true", Term(f"({event} = 1 AND {upper} IS NULL)", "", "")
+        ):
+            raise DataError(f"{_PLACE}: an event has no `upper` beside the `lower` of {found}. Mend one of them.")
+        lower, upper = f"CASE WHEN {event} IS NOT NULL THEN {lower} END", f"CASE WHEN {event} = 1 THEN {upper} END"
+    stage.terms["reported_lower"] = Term(lower, "DOUBLE", _PLACE)
+    stage.terms["reported_upper"] = Term(upper, "DOUBLE", _PLACE)
+    stage.terms["reported_prior_events"] = time_term(stage, given.prior_events or "NULL", f"{_PLACE}.prior_events")
+    state = source.expression(given.state or f"'{AT_RISK}'", f"{_PLACE}.state")
+    stage.terms["reported_state"], states = code_states(source, state, known=known, key=None)
+    return list(dict.fromkeys([*known, *states]))
+
+
+def _year_bracket(stage: Stage, given: Reported) -> tuple[str, str]:
+    """Years from the interview to each end of the year, or month, that the answer names."""
+    source = stage.source
+    year = time_term(stage, given.year or "", f"{_PLACE}.year")
+    month = time_term(stage, given.month or "NULL", f"{_PLACE}.month")
+    if found := source.find(year, "v <> floor(v) OR v NOT BETWEEN 1000 AND 2999"):
+        raise DataError(f"{year.place}: {found} is not a year of four digits. {MISSING_CODE}")
+    if found := source.find(month, "v <> floor(v) OR v NOT BETWEEN 1 AND 12"):
+        raise DataError(f"{month.place}: {found} is not a month from 1 to 12. {MISSING_CODE}")
+    (interview,) = stage.dates([source.expression(date_literal(given.interview or ""), f"{_PLACE}.interview")])
+    backward = given.direction == "backward"
+    if interview.type == "DATE":
+        # The interview's day counts as a day in which the event may lie.
+        now = _decimal_year(f"({interview.sql} + {int(backward)})")
+    else:
+        now = interview.sql
+        if found := source.find(interview, "v NOT BETWEEN 1000 AND 3000"):
+            raise DataError(f"{interview.place}: {found} is not a date. Give its spelling in [source] date_format.")
+        if not source.find(interview, "v <> floor(v)"):
+            raise DataError(
+                f"{interview.place}: a year alone does not say how much of it had passed. Give a date, as in "
+                '"make_date(year, month, 15)", or a year with its fraction, as in "year + 0.5".'
+            )
+    first_day = f"make_date(CAST({year.sql} AS INTEGER), CAST(coalesce({month.sql}, 1) AS INTEGER), 1)"
+    opens = _decimal_year(first_day)
+    closes = (
+        f"CASE WHEN {month.sql} IS NULL THEN {year.sql} + 1 ELSE {_decimal_year(f'(last_day({first_day}) + 1)')} END"
+    )
+    near, far = (
+        (f"({now} - {closes})", f"({now} - {opens})") if backward else (f"({opens} - {now})", f"({closes} - {now})")
+    )
+    if found := source.find(year, "true", Term(f"({far} <= 0)", "BOOLEAN", "")):
+        side = "after" if backward else "before"
+        raise DataError(f"{year.place}: the event in {found} lies {side} the interview. {MISSING_CODE}")
+    return f"CASE WHEN {near} < 0 THEN 0 ELSE {near} END", far
+
+
+def _decimal_year(date: str) -> str:
+    """The start of the day, in years."""
+    return f"(year({date}) + (dayofyear({date}) - 1) / dayofyear(make_date(year({date}), 12, 31)))"
+
+
+def check_reported(stage: Stage) -> bool:
+    """Refuse impossible answers, and tell whether the times are whole."""
+    lower, upper, count = "reported_lower", "reported_upper", "reported_prior_events"
+    stage.refuse(f"{lower} < 0 OR isinf({lower})", f"{_PLACE}: the time is negative or infinite", MISSING_CODE, lower)
+    stage.refuse(f"{upper} < {lower}", f"{_PLACE}: `upper` is below `lower`", MISSING_CODE, upper)
+    for name in (lower, upper):
+        refuse_nines(stage, name)
+    not_count = f"{count} <> floor({count}) OR {count} NOT BETWEEN 0 AND 1e6"
+    stage.refuse(not_count, f"{_PLACE}.prior_events: the value is not a count", MISSING_CODE, count)
+    if stage.holds(f"{lower} IS NULL OR reported_state IS NULL"):
+        raise DataError(f"{_PLACE}: nobody has an answer. Check its keys and [source] missing.")
+    return stage.holds(f"{lower} = floor({lower}) AND {upper} = floor({upper}) AND greatest({lower}, {upper}) < 2e9")

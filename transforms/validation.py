@@ -1,0 +1,103 @@
+"""The rules that span rows, checked in SQL on the stored tables. Memory does not grow with the panel."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import duckdb
+
+from sojourn.schemas.derived import Check, Derived
+from sojourn.schemas.errors import SojournError
+from sojourn.transforms.queries import queries
+
+_RULES = {
+    "key_unique": "Rows are stored in order of their key, and no key occurs twice",
+    "counts_reconcile": "The accounts add up to the table's rows",
+    "spells_match": "Every spell belongs to a person, who has as many as n_spells says",
+    "no_overlap": "A spell starts after the person's spell before has ended",
+    "times_agree": "The event, the bracket and the times agree with each other",
+    "time_adds_up": "A spell's periods run from its entry to its duration, and their widths add up to that time",
+    "event_is_last": "A spell's event is in its last period, and in no other",
+}
+_KEYS = {
+    "persons": ("length(person_id)", "person_id"),
+    "person_wave": ("person_no", "wave"),
+    "spells": ("person_no", "spell"),
+    "person_spell_period": ("person_no", "spell", "period"),
+    "backward_recurrence": ("person_no", "wave"),
+    "forward_recurrence": ("person_no", "wave"),
+    "replicate_weights": ("person_no",),
+}
+# The table whose accounts say what became of each kept row of the source.
+_SOURCE_ROWS = {"long": "person_wave", "episodes": "episodes", "durations": "spells"}
+_SPELLS_AT_ONCE = 500_000
+
+
+def check_tables(con: duckdb.DuckDBPyConnection, derived: Derived) -> list[Check]:
+    """Every check with its result; raises if one fails."""
+    failures = Counter[tuple[str, str]]()
+    for table, rule, n_failed in (*_keys_and_counts(con, derived), *_across_rows(con, derived)):
+        failures[table, rule] += n_failed
+    checks = [
+        Check(table=table, name=rule, description=_RULES[rule], passed=not n, n_failed=n)
+        for (table, rule), n in failures.items()
+    ]
+    if failed := [f"{c.table}, {c.name} ({c.n_failed:,} at fault): {c.description}." for c in checks if not c.passed]:
+        raise SojournError("\n".join(["The derived tables failed validation. This is a fault in Sojourn.", *failed]))
+    return checks
+
+
+def _keys_and_counts(con: duckdb.DuckDBPyConnection, derived: Derived) -> Iterator[tuple[str, str, int]]:
+    outline = derived.outline
+    listed, stored = Counter[str](), Counter[str]()
+    for count in derived.counts:
+        listed[count.step] += count.n
+        stored[count.step] += 0 if count.outcome.startswith("left out") else count.n
+    stored["replicate_weights"] = outline.n_persons
+    for table, key in _KEYS.items():
+        if table == "replicate_weights" and not outline.n_replicates:
+            continue
+        n_rows, n_unordered = _scan(con, table, key)
+        yield table, "key_unique", n_unordered
+        yield table, "counts_reconcile", abs(n_rows - stored[table])
+    yield "persons", "counts_reconcile", abs(stored["persons"] - outline.n_persons)
+    yield "spells", "counts_reconcile", abs(stored["spell starts"] - stored["spells"])
+    ((n_source,),) = con.execute("SELECT count(*) FROM raw.source").fetchall()
+    became = listed[_SOURCE_ROWS[outline.layout]] if outline.layout in _SOURCE_ROWS else stored["persons"]
+    yield "raw.source", "counts_reconcile", abs(n_source - listed["source"]) + abs(stored["source"] - became)
+
+
+def _scan(con: duckdb.DuckDBPyConnection, table: str, key: tuple[str, ...]) -> tuple[int, int]:
+    """The rows, and those whose key is not above the one before: one streaming pass, where DISTINCT would hash."""
+    columns = ", ".join(f"{part} AS k{at}, lag({part}) OVER () AS b{at}" for at, part in enumerate(key))
+    unordered = "true"
+    for at in reversed(range(len(key))):
+        unordered = f"(k{at} < b{at} OR (k{at} = b{at} AND {unordered}))"
+    if table == "persons":
+        columns += ", person_no, row_number() OVER () AS place"
+        unordered += " OR person_no <> place"
+    query = f"SELECT count(*), count(*) FILTER ({unordered}) FROM (SELECT {columns} FROM main.{table})"
+    ((n_rows, n_unordered),) = con.execute(query).fetchall()
+    return n_rows, n_unordered
+
+
+def _across_rows(con: duckdb.DuckDBPyConnection, derived: Derived) -> Iterator[tuple[str, str, int]]:
+    sql = {name: query for name, (query, _) in queries("validation").items()}
+    by_table = {
+        "persons": sql["persons"],
+        "spells": sql["spells"],
+        **({"person_spell_period": sql["person_spell_period"]} if derived.outline.has_periods else {}),
+        **{table: sql["recurrence"].format(table=table) for table in ("backward_recurrence", "forward_recurrence")},
+    }
+    n_persons = derived.outline.n_persons
+    n_spells = sum(count.n for count in derived.counts if count.step == "spells")
+    step = max(1, n_persons * _SPELLS_AT_ONCE // max(n_spells, n_persons))
+    for low in range(1, n_persons + 1, step):
+        # The outer ranges are open, so that a row with a stray person_no is met too.
+        bounds = {
+            "$low": low if low > 1 else -(2**31) + 1,
+            "$high": low + step - 1 if low + step <= n_persons else 2**31 - 1,
+        }
+        for table, query in by_table.items():
+            result = con.execute(query.replace("$low", str(bounds["$low"])).replace("$high", str(bounds["$high"])))
+            for (rule, *_), n_failed in zip(result.description, result.fetchall()[0], strict=True):
+                yield table, rule, n_failed
