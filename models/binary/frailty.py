@@ -80,13 +80,13 @@ def fit_frailty(regression: Regression, link: Link, pooled: Maximum) -> Result:
     free = np.eye(len(theta))[:, :-1]
     result.comparisons = tests("no_frailty", sample, result, free, pooled.log_likelihood, 1, boundary=True)
     result.statistics["quadrature_nodes"] = nodes
-    result.coefficients = _coefficients(result)
+    result.coefficients = frailty_coefficients(result)
     if theta[-1] < 1e-4:
         result.warnings.append("frailty_sd is 0, the edge of its range: people differ no more than the model expects.")
     return result
 
 
-def _coefficients(result: Result) -> pl.DataFrame:
+def frailty_coefficients(result: Result) -> pl.DataFrame:
     """frailty_sd gets the boundary test's p-value, and an interval on the log scale."""
     assert result.estimates is not None
     table, own = result.estimates.table(), pl.col("term") == FRAILTY

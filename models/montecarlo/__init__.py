@@ -1,0 +1,1 @@
+"""Seeded simulation studies of the estimators, as pure functions."""
