@@ -114,8 +114,6 @@ class Run:
         self._resources.scratch.mkdir(parents=True)
         if self._published.exists:
             self._published.copy_to(private_file(self._space.build))
-        if previous.version < formats.CURRENT:
-            self._back_up()
         con = stack.enter_context(
             open_private(self._space.build, self._resources.duckdb_memory, self._resources.threads)
         )
@@ -155,6 +153,8 @@ class Run:
         meta = {table: [(record.run_id, *row) for row in rows] for table, rows in self.steps.meta().items()}
         self._build.record(record.run_id, {**meta, "runs": [astuple(run) for run in (*unpublished, record)]})
         self._build.con.close()
+        if self._previous.version < formats.CURRENT:
+            self._back_up()
         self._published.replace_with(private_file(self._space.build), self._space.folder)
         self._record = None
         self._space.mark_published(record.run_id)

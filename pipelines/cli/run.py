@@ -32,10 +32,12 @@ def run(
 
 
 def _summarise(outcome: "Outcome", target: str) -> None:
+    from sojourn.pipelines.display import summary
+
     if not outcome.computed:
         print("Nothing has changed since the last run. --force repeats every step.")
     elif outcome.reused:
         fitted = [step.removeprefix("fit ") for step in outcome.computed if step.startswith("fit ")]
         kept = "source as read" if "derive" in outcome.computed else "derived tables"
         print(f"Kept the {kept} from the last run. Fitted: {', '.join(fitted) or 'no model'}.")
-    print(f"Published run {outcome.run_id} to {target}")
+    summary(outcome, target=target)
