@@ -4,12 +4,16 @@ Columns that depend only on a few discrete variables are stored once for each ce
 a few `bincount`s however many period dummies there are. No library that formulaic feeds does this without copying.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from sojourn.models.core.arrays import Floats, Ints, tally
+
+_CHUNK = 65_536
 
 
 @dataclass(frozen=True)
@@ -30,30 +34,55 @@ class Matrix:
         """X beta."""
         result: Floats = (self.by_cell @ beta[self.cell_columns]).take(self.cell)
         if len(self.row_columns):
-            result += beta[self.row_columns] @ self.by_row
+            dense = beta[self.row_columns]
+            result += dense @ self.by_row if len(dense) > 1 else dense[0] * self.by_row[0]
         return result
+
+    def reach(self, beta: Floats, enough: float) -> float:
+        """The largest |X beta|, or a bound on it if that is below `enough`."""
+        bound = np.abs(self.by_cell @ beta[self.cell_columns]).max() + np.abs(beta[self.row_columns]) @ self._largest
+        return float(bound if bound < enough else np.abs(self.dot(beta)).max())
 
     def tdot(self, values: Floats) -> Floats:
         """X' values."""
-        result = np.empty(self.shape[1])
-        result[self.cell_columns] = self._by_cells(values) @ self.by_cell
-        result[self.row_columns] = self.by_row @ values
-        return result
+        return np.asarray(self.expand(self.reduce([values]))[0])
 
     def gram(self, weights: Floats) -> Floats:
         """X' diag(weights) X."""
-        result = np.empty((self.shape[1],) * 2)
-        cells, rows, totals = self.cell_columns, self.row_columns, self._by_cells(weights)
-        if self.by_cell.shape[0] * len(cells) <= 20_000:
-            small = self.by_cell.toarray()
-            result[np.ix_(cells, cells)] = (small.T * totals) @ small
+        return self.expand_gram(self.reduce_gram(weights))
+
+    def chunks(self) -> Iterator[tuple[slice, "Matrix"]]:
+        """Runs of rows that fit the processor's cache. What `reduce` and `reduce_gram` give for them adds up."""
+        size = max(_CHUNK, 4 * self.by_cell.shape[0])
+        for start in range(0, len(self.cell), size):
+            rows = slice(start, start + size)
+            yield rows, replace(self, cell=self.cell[rows].astype(np.intp), by_row=self.by_row[:, rows])
+
+    def reduce(self, vectors: Iterable[Floats]) -> Floats:
+        """For each vector, its sum in each cell and then its product with each dense column."""
+        return np.array([np.append(self._by_cells(values), self.by_row @ values) for values in vectors])
+
+    def reduce_gram(self, weights: Floats) -> Floats:
+        weighted = self.by_row * weights
+        cells = np.array([self._by_cells(values) for values in (weights, *weighted)])
+        return np.hstack([cells, np.vstack([np.zeros(len(weighted)), weighted @ self.by_row.T])])
+
+    def expand(self, reduced: Floats) -> Floats:
+        """X' v for each vector v that was reduced."""
+        result, n_cells = np.empty((len(reduced), self.shape[1])), self.by_cell.shape[0]
+        result[:, self.cell_columns] = reduced[:, :n_cells] @ self._cells
+        result[:, self.row_columns] = reduced[:, n_cells:]
+        return result
+
+    def expand_gram(self, reduced: Floats) -> Floats:
+        result, totals = np.empty((self.shape[1],) * 2), reduced[0, : self.by_cell.shape[0]]
+        if isinstance(self._cells, np.ndarray):
+            among_cells = (self._cells.T * totals) @ self._cells
         else:
-            result[np.ix_(cells, cells)] = (self.by_cell.T @ (sparse.diags_array(totals) @ self.by_cell)).toarray()
-        if len(rows):
-            weighted = self.by_row * weights
-            mixed = np.array([self._by_cells(column) for column in weighted]) @ self.by_cell
-            result[np.ix_(rows, cells)], result[np.ix_(cells, rows)] = mixed, mixed.T
-            result[np.ix_(rows, rows)] = weighted @ self.by_row.T
+            among_cells = (self.by_cell.T @ (sparse.diags_array(totals) @ self.by_cell)).toarray()
+        result[np.ix_(self.cell_columns, self.cell_columns)] = among_cells
+        result[self.row_columns] = self.expand(reduced[1:])
+        result[:, self.row_columns] = result[self.row_columns].T
         return result
 
     def sum_runs(self, starts: Ints, values: Floats, rows: Ints | None = None) -> Floats:
@@ -89,6 +118,15 @@ class Matrix:
         return replace(
             self, by_cell=sparse.csr_array(self.by_cell - offsets), by_row=self.by_row - by[self.row_columns, None]
         )
+
+    @cached_property
+    def _cells(self) -> Floats | sparse.csr_array:
+        # A call into scipy.sparse costs more than the arithmetic on a small matrix.
+        return self.by_cell.toarray() if np.prod(self.by_cell.shape) <= 20_000 else self.by_cell
+
+    @cached_property
+    def _largest(self) -> Floats:
+        return np.asarray(np.maximum(self.by_row.max(axis=1), -self.by_row.min(axis=1)))
 
     def _by_cells(self, values: Floats) -> Floats:
         size = self.by_cell.shape[0]

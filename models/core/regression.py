@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
+from functools import partial, reduce
+from itertools import starmap
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -14,7 +15,7 @@ from sojourn.models.core.matrix import Matrix
 from sojourn.models.core.newton import Evaluation, Maximum, maximise
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
-from sojourn.models.core.shards import Shards
+from sojourn.models.core.shards import Shards, add
 from sojourn.models.core.terms import Terms
 from sojourn.models.core.variance import Scores, covariance
 
@@ -116,7 +117,7 @@ class Regression:
             return shards.sum(partial(_evaluate, likelihood, scale, theta))
 
         def reach(step: Floats) -> float:
-            moves = shards.map(lambda block: float(np.abs(block.x.dot(step[:size])).max()))
+            moves = shards.map(lambda block: block.x.reach(step[:size], 5))
             return float(max(*moves, 2 * np.abs(step[size:] / scale).max(initial=0)))
 
         return maximise(evaluate, start, gram, reach)
@@ -242,31 +243,46 @@ def _block(terms: Terms, columns: Sequence[str], weighted: bool, collapse: bool,
 
 
 def _evaluate(likelihood: Likelihood, scale: Floats, theta: Floats, block: Block) -> Evaluation:
-    size = block.x.shape[1]
-    eta, extra = block.x.dot(theta[:size]), theta[size:]
-    gradient, information = np.empty(len(theta)), np.empty((len(theta), len(theta)))
-
-    def weigh(values: Floats) -> Floats:
-        # A row that a replicate leaves out must not spoil the sum with 0 * inf.
-        return values if block.weight is None else np.where(block.weight > 0, values * block.weight, 0)
+    def of_chunk(rows: slice, x: Matrix) -> tuple[Any, ...]:
+        data = {name: values[rows] for name, values in block.data.items()}
+        return _sums(likelihood, scale, theta, x, data, None if block.weight is None else block.weight[rows])
 
     with np.errstate(all="ignore"):
-        slopes = likelihood.slopes(block.data, eta, extra)
-        curvature = slopes.curvature
-        if curvature is None:
-            up, down = (likelihood.slopes(block.data, eta + step, extra).by_eta for step in (1e-5, -1e-5))
-            curvature = (up - down) / 2e-5
-        gradient[:size] = block.x.tdot(weigh(slopes.by_eta))
-        information[:size, :size] = -block.x.gram(weigh(curvature))
-        for j, step in enumerate(1e-5 * scale):
-            shift = np.eye(1, len(extra), j)[0] * step
-            above, below = (likelihood.slopes(block.data, eta, extra + sign * shift) for sign in (1, -1))
-            assert slopes.by_extra is not None and above.by_extra is not None and below.by_extra is not None
-            gradient[size + j] = weigh(slopes.by_extra[j]).sum()
-            information[size + j, :size] = block.x.tdot(weigh(below.by_eta - above.by_eta)) / (2 * step)
-            information[size + j, size:] = weigh(below.by_extra - above.by_extra).sum(axis=1) / (2 * step)
-        information[:size, size:] = information[size:, :size].T
-        return Evaluation(float(weigh(slopes.value).sum()), gradient, (information + information.T) / 2)
+        value, vectors, gram, by_extra, among_extra = reduce(add, starmap(of_chunk, block.x.chunks()))
+        products = block.x.expand(vectors)
+        second = np.block([[block.x.expand_gram(gram), products[1:].T], [products[1:], among_extra]])
+        return Evaluation(float(value), np.append(products[0], by_extra), -(second + second.T) / 2)
+
+
+def _sums(
+    likelihood: Likelihood, scale: Floats, theta: Floats, x: Matrix, data: Data, weight: Floats | None
+) -> tuple[Any, ...]:
+    def weigh(values: Floats) -> Floats:
+        # A row that a replicate leaves out must not spoil the sum with 0 * inf.
+        return values if weight is None else values * weight if complete else np.where(weight > 0, values * weight, 0)
+
+    complete = weight is None or weight.all()
+    eta, extra = x.dot(theta[: x.shape[1]]), theta[x.shape[1] :]
+    slopes = likelihood.slopes(data, eta, extra)
+    curvature = slopes.curvature
+    if curvature is None:
+        up, down = (likelihood.slopes(data, eta + step, extra).by_eta for step in (1e-5, -1e-5))
+        curvature = (up - down) / 2e-5
+    vectors, by_extra, among_extra = [slopes.by_eta], np.empty(len(extra)), np.empty((len(extra), len(extra)))
+    for j, step in enumerate(1e-5 * scale):
+        shift = np.eye(1, len(extra), j)[0] * step
+        above, below = (likelihood.slopes(data, eta, extra + sign * shift) for sign in (1, -1))
+        assert slopes.by_extra is not None and above.by_extra is not None and below.by_extra is not None
+        vectors.append((above.by_eta - below.by_eta) / (2 * step))
+        by_extra[j] = weigh(slopes.by_extra[j]).sum()
+        among_extra[j] = weigh(above.by_extra - below.by_extra).sum(axis=1) / (2 * step)
+    return (
+        weigh(slopes.value).sum(),
+        x.reduce(map(weigh, vectors)),
+        x.reduce_gram(weigh(curvature)),
+        by_extra,
+        among_extra,
+    )
 
 
 def _scores(likelihood: Likelihood, theta: Floats, block: Block) -> Scores:

@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, fields, is_dataclass
-from functools import partial
+from functools import partial, reduce
 from itertools import compress
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -70,10 +70,7 @@ class Shards(Generic[T]):
 
     def sum(self, function: Callable[[T], R]) -> R:
         """The sum of `function` over the pieces. Tuples add up item by item."""
-        parts = self.map(function)
-        total = next(parts)
-        for part in parts:
-            total = _add(total, part)
+        total: R = reduce(add, self.map(function))
         return total
 
     def view(self, function: Callable[[T], R]) -> "Shards[R]":
@@ -118,10 +115,10 @@ def _compose(function: Callable[[T], R], loader: Callable[[], T]) -> R:
     return function(loader())
 
 
-def _add(one: Any, other: Any) -> Any:
+def add(one: Any, other: Any) -> Any:
     if not isinstance(one, tuple):
         return one + other
-    return getattr(type(one), "_make", tuple)(map(_add, one, other))
+    return getattr(type(one), "_make", tuple)(map(add, one, other))
 
 
 def _size(piece: object) -> int:

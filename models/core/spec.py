@@ -112,6 +112,10 @@ class WithFormula(Spec):
         """
         return [] if self.same_apart_from(smaller) else None
 
+    def on_own_rows(self, smaller: Spec, outline: Outline) -> Spec:
+        """`smaller` as it would read this model's table, where the choice of table does not change its likelihood."""
+        return smaller
+
     def same_apart_from(self, other: Spec, *keys: str) -> bool:
         """Whether the two have one likelihood, leaving aside their formulas, their rows and `keys`."""
         aside = {"formula", "compare", "profiles", "variance", "where", "left_censored", "weighted", "to", *keys}

@@ -159,7 +159,7 @@ def test_to_keeps_other_exits_as_periods_without_the_event():
     assert {name: expit(model.estimates["Intercept"]) for name, model in fitted.items()} == pytest.approx(
         {"m.a": 0.2, "m.b": 0.3}
     )
-    with pytest.raises(StudyError, match="'A' is not a state. Did you mean 'a'"):
+    with pytest.raises(StudyError, match=r"'A' is not a state\. Did you mean 'a'"):
         fit(rows, kind="discrete", to="A")
 
 
