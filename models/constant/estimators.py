@@ -87,13 +87,13 @@ def rate(count: Floats, exposure: Floats) -> Floats:
 def poisson_interval(count: Floats, exposure: Floats) -> tuple[Floats, Floats]:
     """Garwood's exact 95% interval. It is statsmodels' "exact-c", without two seconds of imports."""
     low = np.where(count > 0, special.gammaincinv(np.where(count > 0, count, 1), _TAIL), 0.0)
-    return rate(low, exposure), rate(special.gammaincinv(count + 1, 1 - _TAIL), exposure)
+    return rate(low, exposure), rate(np.asarray(special.gammaincinv(count + 1, 1 - _TAIL), float), exposure)
 
 
 def ratio_interval(count: Floats, exposure: Floats, base_count: Floats, base_exposure: Floats) -> tuple[Floats, Floats]:
     """The exact 95% interval of a ratio of rates (45), from the binomial law of the count given both counts' sum."""
     low = np.where(count > 0, special.betaincinv(np.where(count > 0, count, 1), base_count + 1, _TAIL), 0.0)
-    high = special.betaincinv(count + 1, base_count, 1 - _TAIL)
+    high = np.asarray(special.betaincinv(count + 1, base_count, 1 - _TAIL), float)
     scale = rate(base_exposure, exposure)
     return scale * rate(low, 1 - low), scale * rate(high, 1 - high)
 

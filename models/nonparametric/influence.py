@@ -37,7 +37,7 @@ class _Steps:
     def path(self, entering: Floats, leaving: Floats, gone: Floats) -> Floats:
         """A unit's value from each of its moments on, given each spell's three steps."""
         running = np.cumsum(np.add.reduceat(np.concatenate([entering, leaving, gone])[self._order], self._moments))
-        return running - np.repeat(before(running, 0.0)[self._starts], self._lengths)
+        return np.asarray(running - np.repeat(before(running, 0.0)[self._starts], self._lengths))
 
     def squares(self, *parts: tuple[Floats, Floats]) -> Floats:
         """At each time, the sum over units of factor * (sum of path * series) ** 2."""
@@ -104,7 +104,7 @@ def linearised_curves(
         return rows.sum(lambda frame: squares(frame.with_columns(_unit="person_no", _factor=pl.lit(factor))))
 
     def group(frame: pl.DataFrame) -> Ints:
-        return design.group[frame["person_no"].to_numpy()]
+        return design.group.take(frame["person_no"].to_numpy())
 
     pooled = cells(rows.view(lambda frame: frame.with_columns(_unit=group(frame))), ["_unit", *keys])
     stratum = design.stratum_of_group[pooled["_unit"].to_numpy()]

@@ -105,12 +105,12 @@ class ProductLimit:
 
     @cached_property
     def survival(self) -> Floats:
-        return np.cumprod(1 - self.hazard)
+        return np.cumprod(1 - self.hazard, dtype=np.float64)
 
     @cached_property
     def still_in(self) -> Floats:
         """The chance of no exit of any kind before each time."""
-        return before(np.cumprod(1 - self.exit_hazard), 1.0)
+        return before(np.cumprod(1 - self.exit_hazard, dtype=np.float64), 1.0)
 
     @cached_property
     def incidence(self) -> Floats:
@@ -127,7 +127,7 @@ class ProductLimit:
         return -quotient(areas + _from_end(areas), self.without_event)
 
     def _areas(self, horizon: float) -> Floats:
-        return self.survival * np.diff(np.minimum(np.append(self.times, horizon), horizon))
+        return np.asarray(self.survival * np.diff(np.minimum(np.append(self.times, horizon), horizon)))
 
     def hazard_variance(self) -> Floats:
         """Binomial (Graham 2023, 15)."""

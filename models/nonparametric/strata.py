@@ -12,8 +12,6 @@ from sojourn.models.core.spec import WithExit
 from sojourn.schemas.errors import FitError, listing
 from sojourn.schemas.section import OneOrMore, code_text
 
-MOST_STRATA = 1_000
-
 
 class WithStrata(WithExit):
     by: OneOrMore[str] = Field(default_factory=list)
@@ -36,13 +34,13 @@ class Strata:
     labels: list[str]
 
     @classmethod
-    def of(cls, rows: Shards[pl.DataFrame], by: Sequence[str]) -> Self:
+    def of(cls, rows: Shards[pl.DataFrame], by: Sequence[str], most: int = 1_000) -> Self:
         if not by:
             return cls(pl.DataFrame(), ["all"])
         levels = pl.concat(rows.map(lambda frame: frame.select(by).unique())).unique().sort(by)
-        if levels.height > MOST_STRATA:
+        if levels.height > most:
             raise FitError(
-                f"`by` gives {levels.height:,} strata, past the limit of {MOST_STRATA:,}. Group the values of "
+                f"`by` gives {levels.height:,} strata, past the limit of {most:,}. Group the values of "
                 f"{listing(by)} under [covariates]."
             )
         labels = [", ".join(map(code_text, values)) for values in levels.iter_rows()]

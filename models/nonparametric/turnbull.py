@@ -9,13 +9,17 @@ from typing import Self
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.optimize import isotonic_regression
+from scipy.sparse.linalg import LinearOperator, cg
 
 from sojourn.models.core.arrays import Floats, Ints, tally
 from sojourn.schemas.errors import FitError
 
 TOLERANCE = 1e-8
 _MOST_ROUNDS = 20_000
+# Up to this many values of F, their information is inverted whole.
+MOST_DENSE = 2_000
 
 
 @dataclass(frozen=True)
@@ -108,13 +112,28 @@ class _Likelihood:
         return cdf
 
 
-def scores(brackets: Brackets, cdf: Floats) -> tuple[sparse.csr_array, Ints]:
-    """Each bracket's score for the distinct values of F between 0 and 1, and which of them each end has.
+def levels(cdf: Floats) -> Ints:
+    """For each end, which distinct value of F it has: 0 where F is 0, and one more after each interval with mass."""
+    return np.append(0, np.cumsum(np.diff(cdf) > 0))
 
-    Intervals with no mass are taken as known to have none. Where F is 0 an end has -1; at 1 it is past the last.
-    """
-    level = np.append(0, np.cumsum(np.diff(cdf) > 0))
+
+def scores(brackets: Brackets, cdf: Floats) -> sparse.csr_array:
+    """Each bracket's score for the distinct values of F between 0 and 1. Intervals with no mass are taken as known."""
+    level = levels(cdf)
     inverse, rows = 1 / (cdf[brackets.high] - cdf[brackets.low]), np.arange(len(brackets.low))
     places = (np.tile(rows, 2), np.concatenate([level[brackets.high], level[brackets.low]]))
     matrix = sparse.csr_array((np.concatenate([inverse, -inverse]), places), shape=(len(rows), level[-1] + 1))
-    return sparse.csr_array(matrix[:, 1:-1]), level - 1
+    return sparse.csr_array(matrix[:, 1:-1])
+
+
+def inverse_information(score: sparse.csr_array, weight: Floats, columns: Ints) -> Floats:
+    """Some columns of it. A bracket's chance is linear in F, so the information is the scores' outer product."""
+    information = sparse.csr_array(score.T @ (sparse.diags_array(weight) @ score))
+    size = information.shape[0]
+    if size <= MOST_DENSE:
+        return np.linalg.solve(information.toarray(), np.eye(size)[:, columns]).astype(float)
+    # So many values come from exact times, which tie neighbours: the tridiagonal part is nearly the whole.
+    band = cholesky_banded(np.array([np.append(0, information.diagonal(1)), information.diagonal()]))
+    rough = LinearOperator((size, size), lambda vector: cho_solve_banded((band, False), vector), dtype=float)
+    solved = [cg(information, np.eye(1, size, column)[0], rtol=1e-8, M=rough, maxiter=2_000) for column in columns]
+    return np.array([np.full(size, np.nan) if failed else column for column, failed in solved]).T
