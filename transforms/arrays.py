@@ -1,4 +1,4 @@
-"""Runs in sorted arrays. Gathers over integer indexes do here what window functions would, at a fraction of the cost."""
+"""Runs in sorted arrays. Gathers over integer indexes do what window functions would, at less cost."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,6 +12,7 @@ from sojourn.schemas.tables.validation import polars_schema
 
 Array = NDArray[Any]
 Flags = NDArray[np.bool_]
+Columns = dict[str, Array | pl.Series]
 
 
 def opens_run(values: Array) -> Flags:

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from sojourn.schemas.tables.validation import check_frame
-from sojourn.transforms.arrays import Array, assemble, labels, locate, nulls, take
+from sojourn.transforms.arrays import Array, Columns, assemble, labels, locate, nulls, take
 from sojourn.transforms.durations import duration_tables
 from sojourn.transforms.observations import Observations, observe
 from sojourn.transforms.people import People, people_of, replicate_weights
@@ -38,7 +38,7 @@ def derive_batch(batch: pl.DataFrame, plan: Plan) -> Piece:
 
 
 def _panel_tables(batch: pl.DataFrame, seen: Observations, people: People, plan: Plan, piece: Piece) -> Array:
-    own = {"wave": seen.wave, "state": labels(plan.outline.states, seen.state), **seen.values.to_dict()}
+    own: Columns = {"wave": seen.wave, "state": labels(plan.outline.states, seen.state), **seen.values.to_dict()}
     piece.frames["person_wave"] = assemble(plan.tables["person_wave"], take(people.columns, seen.who), own)
     runs = find_runs(seen, batch.get_column("elapsed", default=None), plan)
     spells = build_spells(seen, runs, people, plan, piece)
@@ -54,7 +54,7 @@ def _panel_tables(batch: pl.DataFrame, seen: Observations, people: People, plan:
 
 def _persons(seen: Observations | None, spell_owners: Array, people: People, plan: Plan, piece: Piece) -> pl.DataFrame:
     n_spells = np.bincount(spell_owners, minlength=len(people))
-    columns: dict[str, Array | pl.Series] = {"n_spells": n_spells, "n_waves": np.zeros_like(n_spells)}
+    columns: Columns = {"n_spells": n_spells, "n_waves": np.zeros_like(n_spells)}
     if seen is None:
         columns |= dict.fromkeys(("first_wave", "last_wave"), nulls(len(people)))
     else:

@@ -57,7 +57,7 @@ def _left_censoring(states: pl.DataFrame) -> Iterator[str]:
     n, total = int(states["left_censored"].sum()), int(states["spells"].sum())
     if n and (n == total or n >= max(_ENOUGH, _LEFT_CENSORED_SHARE * total)):
         yield (
-            f"{n / total:.0%} of the spells are left-censored. Most models leave them out, and they tend to be the long "
+            f"{n / total:.0%} of the spells are left-censored. Most models leave them out, and they tend to be long "
             'ones: kind = "left_truncated" uses them. See results.censoring.'
         )
 

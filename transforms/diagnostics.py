@@ -59,7 +59,8 @@ def diagnose(con: duckdb.DuckDBPyConnection, study: Study, derived: Derived) -> 
 
 
 def _fetch(con: duckdb.DuckDBPyConnection, name: str, **parts: object) -> pl.DataFrame:
-    return con.sql(queries("diagnostics")[name][0].format(**parts)).pl()
+    cells: pl.DataFrame = con.sql(queries("diagnostics")[name].format(**parts)).pl()
+    return cells
 
 
 def _step(outline: Outline) -> int | None:

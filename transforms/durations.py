@@ -5,6 +5,7 @@ import polars as pl
 
 from sojourn.transforms.arrays import (
     Array,
+    Columns,
     assemble,
     expand,
     labels,
@@ -40,7 +41,7 @@ def duration_tables(batch: pl.DataFrame, people: People, plan: Plan, piece: Piec
     event, left_censored = event == 1, left_censored == 1
     destination = np.where(event, given["next_state"].fill_null(-1).to_numpy(), -1)
     follows = ~opens_run(who) & (number == np.roll(number, 1) + 1)
-    columns: dict[str, Array | pl.Series] = {
+    columns: Columns = {
         **take(carried(batch, plan), row),
         **_varying(batch, plan, row, entry + 1),
         "spell": number,

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from sojourn.transforms.arrays import Array, assemble, expand, following, labels, take
+from sojourn.transforms.arrays import Array, Columns, assemble, expand, following, labels, take
 from sojourn.transforms.observations import Observations
 from sojourn.transforms.plan import Piece, Plan
 from sojourn.transforms.spells import Runs, Spells
@@ -17,7 +17,7 @@ def panel_periods(seen: Observations, runs: Runs, spells: Spells, plan: Plan, pi
     next_wave = following(wave, 0)
     next_wave[np.cumsum(lengths)[lengths > 0] - 1] = spells.stop_wave[lengths > 0]
     entry, origin = np.repeat(runs.entry, lengths), np.repeat(seen.wave[runs.start], lengths)
-    columns: dict[str, Array | pl.Series] = {
+    columns: Columns = {
         "wave": wave,
         "t_start": entry + (wave - origin),
         "t_stop": entry + (next_wave - origin),
@@ -35,7 +35,7 @@ def period_table(
     lengths: Array,
     spell: Array,
     destination: Array,
-    columns: dict[str, Array | pl.Series],
+    columns: Columns,
     plan: Plan,
     piece: Piece,
 ) -> pl.DataFrame:

@@ -6,8 +6,8 @@ from importlib.resources import files
 
 
 @cache
-def queries(file: str) -> dict[str, tuple[str, str]]:
-    """Each query of a file with its description. `-- name: description` opens a query."""
+def queries(file: str) -> dict[str, str]:
+    """The queries of a file. `-- name: description` opens a query."""
     text = (files("sojourn.transforms") / "sql" / f"{file}.sql").read_text(encoding="utf-8")
-    _, *parts = re.split(r"^-- ([\w.]+): (.*)\n", text, flags=re.MULTILINE)
-    return {name: (sql.strip(), description) for name, description, sql in zip(*[iter(parts)] * 3, strict=True)}
+    _, *parts = re.split(r"^-- ([\w.]+): .*\n", text, flags=re.MULTILINE)
+    return dict(zip(parts[::2], map(str.strip, parts[1::2]), strict=True))

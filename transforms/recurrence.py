@@ -5,6 +5,7 @@ import polars as pl
 
 from sojourn.transforms.arrays import (
     Array,
+    Columns,
     Flags,
     assemble,
     following,
@@ -43,7 +44,7 @@ def panel_recurrence(
         event = runs.end_seen[spell] & ~runs.absorbing[spell]
         values = take(seen.values, row)
     counted = runs.start_seen & ~np.roll(runs.absorbing, 1)
-    columns = {
+    columns: Columns = {
         **take(people.columns, seen.who[row]),
         **values,
         "wave": wave,
@@ -64,7 +65,7 @@ def reported_recurrence(
     answers = batch.select(r"^reported_.*$")[who]
     own_waves = plan.outline.calendar or [1]
     wave = (plan.recurrence.at or own_waves)[-1 if direction == "backward" else 0]
-    columns: dict[str, Array | pl.Series] = {
+    columns: Columns = {
         **take(people.columns, who),
         "wave": np.full(len(who), wave),
         "state": labels(plan.outline.states, answers["reported_state"].to_numpy()),
@@ -85,7 +86,7 @@ def _table(
     lower: Array,
     upper: Array,
     event: Flags,
-    columns: dict[str, Array | pl.Series],
+    columns: Columns,
     plan: Plan,
     piece: Piece,
 ) -> pl.DataFrame:
@@ -95,7 +96,7 @@ def _table(
         lower = np.minimum(lower, horizon)
     outcomes = {"with an event": within, "censored": ~event, "censored: event past the horizon": event & ~within}
     piece.count(name, "rows", outcomes)
-    times = {
+    times: Columns = {
         "lower": lower,
         "upper": where_known(upper, within),
         "time": np.where(within, lower / 2 + upper / 2, lower),

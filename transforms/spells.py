@@ -8,6 +8,7 @@ import polars as pl
 from sojourn.schemas.tables.derived import CENSOR_REASONS
 from sojourn.transforms.arrays import (
     Array,
+    Columns,
     Flags,
     assemble,
     following,
@@ -92,7 +93,7 @@ def build_spells(seen: Observations, runs: Runs, people: People, plan: Plan, pie
 
     follows_gap = ~runs.is_first & ~runs.start_seen
     open_start = runs.is_first & ~runs.elapsed_known & (plan.spells.first_spell != "fresh")
-    columns: dict[str, Array | pl.Series] = {
+    columns: Columns = {
         "spell": running_count(np.ones_like(event), runs.is_first),
         "state": labels(states, state),
         "episode": number_within(who.astype(np.int64) * len(states) + state),

@@ -81,7 +81,7 @@ def _scan(con: duckdb.DuckDBPyConnection, table: str, key: tuple[str, ...]) -> t
 
 
 def _across_rows(con: duckdb.DuckDBPyConnection, derived: Derived) -> Iterator[tuple[str, str, int]]:
-    sql = {name: query for name, (query, _) in queries("validation").items()}
+    sql = queries("validation")
     by_table = {
         "persons": sql["persons"],
         "spells": sql["spells"],

@@ -81,7 +81,7 @@ def add_design(stage: Stage, calendar: list[int]) -> None:
         if 0 in columns:
             raise StudyError(
                 f"{place}: {columns[0]!r} has the number 0, which usually marks the full-sample weight. "
-                f'Name the replicates alone, as in {{ from = "{columns.get(1, "rw1")}", to = "{columns[max(columns)]}" }}.'
+                'Name the replicates alone, as in { from = "rw1", to = "rw80" }.'
             )
         if len(columns) < 2:
             raise StudyError(f"{place}: a variance needs two replicates at least, and this names one.")
@@ -127,7 +127,8 @@ def _warn_of_stray_text(stage: Stage, name: str, term: Term) -> None:
     """One 'n/a' makes a column of numbers text, and a model would then take each number as a category."""
     values = f"SELECT DISTINCT v FROM (SELECT {replace(term, sql=name).values} AS v FROM staged)"
     ((n_numbers, n_words, word),) = stage.fetch(
-        f"SELECT count(n), count(v) - count(n), min(v) FILTER (n IS NULL) FROM (SELECT v, TRY_CAST(v AS DOUBLE) AS n FROM ({values}))"
+        "SELECT count(n), count(v) - count(n), min(v) FILTER (n IS NULL) "
+        f"FROM (SELECT v, TRY_CAST(v AS DOUBLE) AS n FROM ({values}))"
     )
     if 0 < 3 * n_words < n_numbers:
         stage.warnings.append(

@@ -7,6 +7,7 @@ from sojourn.schemas.limits import MAX_PERIODS_PER_SPELL, MAX_WAVES
 from sojourn.schemas.series import resolve
 from sojourn.schemas.study import Episodes, Panel, Present
 from sojourn.schemas.tables.derived import AT_RISK, ATTRITION
+from sojourn.transforms.queries import queries
 from sojourn.transforms.staging.carried import by_wave
 from sojourn.transforms.staging.coding import code_flags, code_states
 from sojourn.transforms.staging.source import Term
@@ -175,10 +176,10 @@ def check_panel(stage: Stage) -> None:
     study = stage.study
     if study.layout == "long":
         stage.refuse("wave IS NULL", "[panel] wave: the wave is missing", "Leave such rows out with [source] where.")
-        before = "(SELECT person_id, wave, lag(person_id) OVER () AS id_before, lag(wave) OVER () AS wave_before FROM staged)"
+        before = queries("staging")["rows_before"]
         mend = "A person has one row a wave: add a column to [source] id, or choose rows with [source] where."
         repeated = "person_id = id_before AND wave = wave_before"
-        stage.refuse(repeated, "[panel] wave: a wave is repeated", mend, "'wave ' || wave", before)
+        stage.refuse(repeated, "[panel] wave: a wave is repeated", mend, "'wave ' || wave", f"({before})")
     if study.episodes is not None:
         _check_episodes(stage, study.episodes)
     if stage.holds("list_count(state) = 0" if study.layout == "wide" else "state IS NULL"):
@@ -200,12 +201,7 @@ def _check_episodes(stage: Stage, episodes: Episodes) -> None:
     stage.refuse('"end" IS NULL', "[episodes] end: an episode has no end", mend)
     stage.refuse('"end" < "start"', "[episodes]: an episode ends before it starts", "Mend the dates.", span)
     if episodes.priority is None:
-        order = 'PARTITION BY person_id ORDER BY "start", "end", state'
-        rows = (
-            f'(SELECT person_id, "start", "end", state, max("end") OVER ({order} ROWS BETWEEN UNBOUNDED PRECEDING AND 1 '
-            f'PRECEDING) AS reached, lag(["start", "end"]) OVER ({order}) AS times_before, lag(state) OVER ({order}) AS '
-            "state_before FROM staged WHERE state IS NOT NULL)"
-        )
+        rows = queries("staging")["episodes_before"]
         overlap = '"start" < reached OR (times_before = ["start", "end"] AND state_before <> state)'
         mend = 'Mend the dates, or rank the states, the winner first, as in [episodes] priority = ["work", "out"].'
-        stage.refuse(overlap, "[episodes]: an episode overlaps an earlier one", mend, span, rows)
+        stage.refuse(overlap, "[episodes]: an episode overlaps an earlier one", mend, span, f"({rows})")

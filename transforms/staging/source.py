@@ -203,7 +203,8 @@ class Source:
         index = "0" if term.columns is None else f"unnest(range({len(term.columns)}))"
         cells = f"SELECT {term.values} AS v, {index} AS i FROM {self.table}"
         word, at, whole = self.con.execute(
-            "SELECT min(v) FILTER (n IS NULL), arg_min(i, v) FILTER (n IS NULL), bool_and(n = floor(n) AND abs(n) < 1e15)"
+            "SELECT min(v) FILTER (n IS NULL), arg_min(i, v) FILTER (n IS NULL), "
+            "bool_and(n = floor(n) AND abs(n) < 1e15)"
             f" FROM (SELECT v, i, TRY_CAST(v AS DOUBLE) AS n FROM ({cells}) WHERE v IS NOT NULL)"
         ).fetchall()[0]
         if word is None:
