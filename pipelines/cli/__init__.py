@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from sojourn.pipelines.cli import check, diff, init, run, runs, serve, sql
+from sojourn.pipelines.cli import check, diff, init, montecarlo, predict, pull, run, runs, serve, show, sql
 from sojourn.pipelines.cli.common import say
 from sojourn.schemas.errors import SojournError
 
@@ -23,10 +23,14 @@ app = typer.Typer(
 app.command()(init.init)
 app.command()(check.check)
 app.command()(run.run)
+app.command()(show.show)
 app.command()(sql.sql)
+app.command()(pull.pull)
+app.command()(predict.predict)
 app.command()(runs.runs)
 app.command()(diff.diff)
 app.command()(serve.serve)
+app.command()(montecarlo.montecarlo)
 
 
 def _print_version(asked: bool) -> None:
