@@ -1,0 +1,134 @@
+"""The published results of each model, read into plain Python."""
+
+import json
+import re
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from sojourn.schemas.errors import StudyError, nearest
+from sojourn.warehouse.reading import Warehouse
+
+_LEVEL = re.compile(r"\[.*?\](?=:|$)")
+_WORD = re.compile(r"[^\W\d]\w*")
+_LOG_TIME = ("weibull", "loglogistic", "exp_power")
+
+
+class Coefficient(NamedTuple):
+    term: str
+    estimate: float | None
+    std_error: float | None
+    statistic: float | None
+    p_value: float | None
+    conf_low: float | None
+    conf_high: float | None
+    note: str | None
+
+    @property
+    def family(self) -> str:
+        """The term without its levels: `C(period)` for `C(period)[3]`."""
+        return _LEVEL.sub("", self.term)
+
+
+class Comparison(NamedTuple):
+    against: str
+    test: str
+    chi2: float | None
+    df: int | None
+    p_value: float | None
+
+
+@dataclass
+class Model:
+    name: str
+    # Its row of `results.models`.
+    row: dict[str, Any]
+    coefficients: list[Coefficient] = field(default_factory=list)
+    comparisons: list[Comparison] = field(default_factory=list)
+    statistics: dict[str, float | None] = field(default_factory=dict)
+
+    @cached_property
+    def spec(self) -> dict[str, Any]:
+        return dict(json.loads(self.row["spec"] or "{}"))
+
+    @property
+    def kind(self) -> str:
+        return str(self.row["kind"])
+
+    @property
+    def failed(self) -> bool:
+        return bool(self.row["status"] != "ok")
+
+    @property
+    def messages(self) -> list[str]:
+        return str(self.row["message"] or "").splitlines()
+
+    @property
+    def description(self) -> str:
+        """The kind, with the keys that say which variant of it this is."""
+        spec = self.spec
+        parts = [self.kind.replace("_", " ")]
+        if self.kind in ("discrete", "taxonomy"):
+            parts.append(spec.get("link", "logit"))
+        parts += [str(spec[key]) for key in ("direction", "distribution", "form") if key in spec]
+        parts += [f"{spec[key]} {key}" for key in ("hazard", "frailty", "clock") if key in spec]
+        parts += [f"{key} {_joined(spec[key])}" for key in ("to", "by", "strata") if spec.get(key)]
+        return ", ".join(parts)
+
+    @property
+    def ratio(self) -> str | None:
+        """What exp(coefficient) is. None where the terms are themselves rates."""
+        spec = self.spec
+        match self.kind:
+            case "discrete" | "taxonomy":
+                return "odds ratio" if spec.get("link", "logit") == "logit" else "hazard ratio"
+            case "parametric" if spec.get("distribution") in _LOG_TIME and spec.get("form") != "ph":
+                return "time ratio"
+            case "left_truncated" | "least_squares":
+                return "time ratio"
+            case "recurrence" if spec.get("hazard") == "duration":
+                return "acceleration"  # Allison's lambda scales time, so this is the inverse of a time ratio
+            case "parametric" | "cox" | "recurrence" | "markov":
+                return "hazard ratio"
+        return None
+
+    def is_effect(self, coefficient: Coefficient) -> bool:
+        """Whether a term is a contrast, whose exponential is a ratio: not a level, a rate or a shape."""
+        term = coefficient.term
+        if self.kind == "markov":
+            term = term.partition("->")[2].partition(":")[2]
+        is_level = ":" not in coefficient.family and term.endswith("]") and "[T." not in term
+        return self.ratio is not None and not is_level and not self._words.isdisjoint(_WORD.findall(term))
+
+    @cached_property
+    def _words(self) -> set[str]:
+        return {*_WORD.findall(self.spec.get("formula", "")), *(["interval"] if self.spec.get("breaks") else [])}
+
+
+def load_models(warehouse: Warehouse) -> dict[str, Model]:
+    """Every model of the published run, in the study's order."""
+    models = {row["model"]: Model(row["model"], row) for row in warehouse.records("FROM results.models")}
+    for name, *row in warehouse.rows(f"SELECT model, {', '.join(Coefficient._fields)} FROM results.coefficients"):
+        models[name].coefficients.append(Coefficient(*row))
+    # Where both are stored the variance is not the model's, and the Wald test is the valid one.
+    tests = f"SELECT model, {', '.join(Comparison._fields)} FROM results.comparisons ORDER BY test <> 'wald', rowid"
+    for name, *row in warehouse.rows(tests):
+        models[name].comparisons.append(Comparison(*row))
+    for name, statistic, value in warehouse.rows("SELECT model, name, value FROM results.statistics"):
+        models[name].statistics[statistic] = value
+    return models
+
+
+def named(models: dict[str, Model], name: str) -> list[Model]:
+    """The model of this name, or the models that it stands for, as a taxonomy does for `name.A` to `name.C`."""
+    if name in models:
+        return [models[name]]
+    return [model for model in models.values() if model.name.startswith(f"{name}.")]
+
+
+def unknown_model(warehouse: Warehouse, name: str, known: list[str]) -> StudyError:
+    return StudyError(f"{warehouse.path}: no model {name!r}. {nearest(name, known) or 'The study has no models.'}")
+
+
+def _joined(value: object) -> str:
+    return ", ".join(map(str, value)) if isinstance(value, list) else str(value)
