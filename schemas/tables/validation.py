@@ -27,32 +27,38 @@ def polars_schema(table: Declaration) -> pl.Schema:
 
 @lru_cache(maxsize=32)
 def pandera_schema(table: Declaration) -> "pa.DataFrameSchema":
+    """Names and types by column; values by one check, since each check costs pandera milliseconds in every batch."""
     import pandera.polars as pa
 
-    columns = {
-        column.name: pa.Column(POLARS_TYPES[column.type], _checks(column), nullable=column.nullable)
-        for column in table.columns
-    }
-    return pa.DataFrameSchema(columns, name=table.name, strict=True)
-
-
-def _checks(column: Column) -> "list[pa.Check]":
-    import pandera.polars as pa
-
-    if column.values is not None:
-        return [pa.Check.isin(list(column.values))]
-    if column.minimum is not None and column.maximum is not None:
-        return [pa.Check.in_range(column.minimum, column.maximum)]
-    if column.minimum is not None:
-        return [pa.Check.ge(column.minimum)]
-    return [] if column.maximum is None else [pa.Check.le(column.maximum)]
+    columns = {column.name: pa.Column(POLARS_TYPES[column.type], nullable=True) for column in table.columns}
+    values = pa.Check(lambda data: not _faults(table, data.lazyframe.collect()), name="values")
+    return pa.DataFrameSchema(columns, checks=[values], name=table.name, strict=True)
 
 
 def check_frame(table: Declaration, frame: pl.DataFrame) -> None:
-    """Raise if a column's type, a NULL or a value goes against the declaration."""
+    """Raise if a column's name or type, a NULL or a value goes against the declaration."""
     from pandera.errors import SchemaError, SchemaErrors
 
     try:
         pandera_schema(table).validate(frame)
     except (SchemaError, SchemaErrors) as error:
-        raise SojournError(f"The table {table.name} failed validation: {str(error)[:400]}") from error
+        fault = "; ".join(_faults(table, frame)) if frame.schema == polars_schema(table) else str(error)[:400]
+        raise SojournError(f"The table {table.name} failed validation: {fault}.") from error
+
+
+def _faults(table: Declaration, frame: pl.DataFrame) -> list[str]:
+    return [f"{column.name} {fault}" for column in table.columns if (fault := _fault(column, frame[column.name]))]
+
+
+def _fault(column: Column, values: pl.Series) -> str | None:
+    if not column.nullable and values.has_nulls():
+        return "is NULL"
+    if column.type == "DOUBLE" and column.minimum is not None and not values.is_finite().all():
+        return "is not finite"
+    if column.minimum is not None and isinstance(low := values.min(), int | float) and low < column.minimum:
+        return f"is {low}, below {column.minimum}"
+    if column.maximum is not None and isinstance(high := values.max(), int | float) and high > column.maximum:
+        return f"is {high}, above {column.maximum}"
+    if column.values is not None and not (known := values.is_in(list(column.values))).all():
+        return f"is {values.filter(~known)[0]!r}, which is not declared"
+    return None
