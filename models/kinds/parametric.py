@@ -11,6 +11,7 @@ from formulaic.parser.algos import tokenize
 from pydantic import Field, model_validator
 
 from sojourn.models.core.formula import parse
+from sojourn.models.core.newton import Maximum
 from sojourn.models.core.profiles import check_profile
 from sojourn.models.core.regression import Regression
 from sojourn.models.core.result import Result
@@ -131,7 +132,7 @@ class Parametric(WithFormula, WithExit):
             straddles = any(rows.map(lambda frame: frame["_shared"].max()))
             if empty := sorted(set(range(1, len(self.breaks) + 2)) - set(intervals)):
                 warnings.append(f"No one is at risk in interval {listing(empty)}, which has no term. Mend `breaks`.")
-        formula, scale = self.full_formula(), np.sqrt(sums.rows / sums.moments).tolist()
+        formula, scale = self.full_formula(), np.sqrt(sample.n_rows / sums.moments).tolist()
         if straddles:
             regression: Regression = StraddlingRegression(sample, formula, Straddling(law, scale), rows, collapse=False)
         else:
@@ -140,7 +141,8 @@ class Parametric(WithFormula, WithExit):
         if isinstance(law, LogTime):
             # The exponential-power hazard overflows far past its scale, so that starts beyond every time.
             level = float(np.log(last)) if isinstance(law, ExpPower) else -level
-        result = regression.fit(regression.start(level))
+        maximum = _maximise(regression, level)
+        result = regression.result(maximum, regression.estimates(maximum))
         assert result.estimates is not None and result.predictor is not None
         result.warnings += warnings
         result.predictor |= {"intervals": intervals, "last_time": last}
@@ -188,3 +190,18 @@ class Parametric(WithFormula, WithExit):
                 'two waves are missed, which biases the shape. kind = "markov" allows for both.'
             )
         return warnings
+
+
+def _maximise(regression: Regression, level: float) -> Maximum:
+    """With no finite shape the limit is no longer the law that was asked for, so the other terms mean nothing."""
+    shapeless = (
+        "The data may not determine the shape: events fall at one time or in one bracket, or the hazard drops faster "
+        'than this law allows. Try distribution = "exponential" or "piecewise".'
+    )
+    try:
+        maximum = regression.maximise(regression.start(level))
+    except FitError as error:
+        raise FitError(f"{error} {shapeless}" if regression.likelihood.extra else str(error)) from None
+    if lost := [regression.names[j] for j in sorted(maximum.notes) if j >= len(regression.terms.names)]:
+        raise FitError(f"no finite estimate of {listing(lost)}. {shapeless}")
+    return maximum

@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 from sojourn.models.core.arrays import Flags, Floats
 from sojourn.models.core.estimates import Estimates
 from sojourn.models.lifetimes.law import Law, Sloped
-from sojourn.models.lifetimes.log_rate import Polynomial, WeibullHazard
+from sojourn.models.lifetimes.log_rate import WeibullHazard
 from sojourn.models.lifetimes.log_time import LogTime
 
 # The mean is summed up to the time when survival is exp(-_SPENT).
@@ -83,10 +83,6 @@ class Forecast:
     def _eta(self) -> Floats:
         return self.x @ self._beta
 
-    @cached_property
-    def _horizon(self) -> float:
-        return self.law.horizon(self._extra) if isinstance(self.law, Polynomial) else np.inf
-
     @property
     def _steady(self) -> bool:
         return len(self.edges) == 2 and bool(np.isinf(self.edges[1]))
@@ -97,7 +93,6 @@ class Forecast:
 
     def _pieces(self, time: Floats) -> tuple[Flags, Sloped]:
         """The segments that each spell has entered by its time, and the hazard summed within each."""
-        time = np.minimum(time, self._horizon)
         start, stop = np.broadcast_arrays(self.edges[:-1], np.minimum(self.edges[1:], time[:, None]))
         entered = stop > start
         eta = np.broadcast_to(self._eta, entered.shape)
@@ -107,6 +102,8 @@ class Forecast:
         entered, pieces = self._pieces(time)
         parts = np.zeros((2 + len(self._extra), *entered.shape))
         parts[:, entered] = np.vstack([pieces.value, pieces.slopes])
+        # An interval with no events adds nothing, so its diverging term should not void the sum.
+        parts[1] *= parts[0] > 1e-12 * parts[0].sum(axis=1, keepdims=True)
         by_beta = (parts[1][:, None, :] @ np.nan_to_num(self.x))[:, 0]
         return parts[0].sum(axis=1), np.hstack([by_beta, parts[2:].sum(axis=2).T])
 
@@ -119,6 +116,7 @@ class Forecast:
 
         # Upwards in strides first, because quadrature over a vast span would miss a polynomial's turns.
         high, unsure = np.full(len(self.x), -24.0), np.ones(len(self.x), dtype=bool)
+        reached = np.zeros(len(self.x))
         while unsure.any():
             high += 2 * unsure
             reached = total(high)

@@ -10,8 +10,11 @@ from sojourn.models.core.arrays import Floats
 from sojourn.models.lifetimes.law import Law, Sloped
 from sojourn.models.lifetimes.log_time import Weibull, power_difference
 
-# Exact to about 1e-11 while the log-hazard moves by less than 100 over a spell.
-_NODES, _WEIGHTS = legendre.leggauss(40)
+# A panel of these nodes is exact to about 1e-13 while the log-hazard moves by less than _RISE across it.
+_NODES, _WEIGHTS = legendre.leggauss(20)
+_RISE, _MOST_PANELS = 24, 64
+_PROBES = np.linspace(0, 1, 9)
+_CHUNK = 1 << 15
 
 
 class LogRate(Law):
@@ -44,16 +47,29 @@ class Polynomial(LogRate):
             rise = extra[0] * width
             hazard = np.exp(eta + extra[0] * start + np.maximum(rise, 0)) * width * special.exprel(-np.abs(rise))
             return Sloped(hazard, np.stack([hazard, hazard * (start + width * _centre(rise))]))
-        slopes = np.zeros((1 + len(extra), len(eta)))
-        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
-            powers = _powers(start + width * (1 + node) / 2, len(extra))
-            slopes += powers * (weight * np.exp(eta + extra @ powers[1:]))
-        slopes *= width / 2
+        return self._integrated(start, stop, eta, extra)
+
+    def _integrated(self, start: Floats, stop: Floats, eta: Floats, extra: Floats) -> Sloped:
+        """By Gauss-Legendre quadrature, on more panels where the log-hazard is steep."""
+        if (panels := _panels(start, stop, extra)) > 1:
+            horizon = self._horizon(extra)
+            stop = np.where(start < horizon, np.minimum(stop, horizon), stop)
+            panels = _panels(start, stop, extra)
+        width, slopes = stop - start, np.zeros((1 + len(extra), len(eta)))
+        nodes = ((np.arange(panels)[:, None] + (1 + _NODES) / 2) / panels).ravel()
+        weights, chunk = np.concatenate([_WEIGHTS / (2 * panels)] * panels), max(_CHUNK // len(nodes), 1)
+        for first in range(0, len(eta), chunk):
+            rows = slice(first, first + chunk)
+            time = start[rows, None] + width[rows, None] * nodes
+            hazard = np.exp(eta[rows, None] + time * np.polyval(extra[::-1], time))
+            for power in range(len(extra) + 1):
+                slopes[power, rows] = hazard @ weights * width[rows]
+                hazard *= time
         return Sloped(slopes[0].copy(), slopes)
 
-    def horizon(self, extra: Floats) -> float:
-        """The time past which a falling hazard is nothing beside its peak. Quadrature should stop there."""
-        if len(extra) < 2 or extra[-1] >= 0:
+    def _horizon(self, extra: Floats) -> float:
+        """The time past which a falling hazard is nothing beside its peak."""
+        if not extra[-1] < 0:
             return np.inf
         curve = np.polynomial.Polynomial([0, *extra])
         peak = curve(np.append(np.maximum(curve.deriv().roots().real, 0), 0)).max()
@@ -83,6 +99,13 @@ class WeibullHazard(LogRate):
 
 
 EXPONENTIAL, GOMPERTZ = Polynomial(0), Polynomial(1)
+
+
+def _panels(start: Floats, stop: Floats, extra: Floats) -> int:
+    derivative = extra * np.arange(1, len(extra) + 1)
+    steepest = np.abs(derivative @ _powers(stop.max(initial=0) * _PROBES, len(extra) - 1)).max()
+    rise = float(steepest * (stop - start).max(initial=0))
+    return int(rise / _RISE) + 1 if rise < _RISE * _MOST_PANELS else _MOST_PANELS
 
 
 def _powers(time: Floats, degree: int) -> Floats:

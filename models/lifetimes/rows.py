@@ -60,7 +60,6 @@ def split(breaks: Sequence[float], frame: pl.DataFrame) -> pl.DataFrame:
 class Totals(NamedTuple):
     """Sums that give starting values and find data with no estimate."""
 
-    rows: int
     events: float
     exposure: float
     exits: int
@@ -70,7 +69,7 @@ class Totals(NamedTuple):
     at_entry: int
     # Rows with a fractional time.
     fractional: int
-    # The sums of the even powers of the last time.
+    # The even powers of the last times, which size a polynomial's terms.
     moments: Floats
 
 
@@ -78,7 +77,6 @@ def totals(degree: int, frame: pl.DataFrame) -> Totals:
     entry, lower, upper = (floats(frame, name) for name in TIMES)
     weight, end = floats(frame, "_w"), np.fmax(lower, upper)
     return Totals(
-        frame.height,
         float(weight @ ~np.isnan(upper)),
         float(weight @ ((lower + end) / 2 - entry)),
         int(frame["exit"].sum()),

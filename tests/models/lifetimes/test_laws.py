@@ -80,3 +80,12 @@ def test_tails_keep_their_digits():
     value, slopes = row(exp_power, 0, 1, 50, 0, np.log(3))
     assert value == pytest.approx(1 - np.e)
     assert slopes[:, 0] == pytest.approx([3 * np.e, 0])
+
+
+@pytest.mark.parametrize(("extra", "stop"), [([0.5, -0.3], 1e4), ([-3, 0.01], 300), ([0.2, 0.01], 60)])
+def test_steep_polynomials_are_integrated_in_full(extra, stop):
+    def hazard(t):
+        return np.exp(extra[0] * t + extra[1] * t**2)
+
+    area = integrate.quad(hazard, 0, stop, points=[10, 50, stop - 10], epsrel=1e-12)[0]
+    assert -row(Polynomial(2), 0, stop, np.nan, 0, *extra).value[0] == pytest.approx(area, rel=1e-10)
