@@ -69,8 +69,8 @@ class LeastSquares(WithFormula, WithExit):
             terms.names, line.beta, covariance[:size, :size], rows.missing(line), None, line.null, sample.df
         )
         errors = np.sqrt(np.diag(covariance))
-        if line.swing > 0 and line.swing > rows.typical_error(estimates):
-            raise FitError("the steps swing by more than a standard error, and settle on no line.")
+        if line.cycle is None and line.swing > rows.typical_error(estimates):
+            raise FitError("the steps neither settle nor repeat, and swing by more than a standard error.")
         result = Result(
             estimates,
             n_parameters=size - line.null.shape[1],
@@ -213,7 +213,7 @@ def _warnings(sample: Sample, line: Line) -> list[str]:
             f"{line.survival[-1]:.0%} of the residuals lie past the last completed one, so the intercept and the "
             "predicted durations are too low."
         )
-    if line.cycle > 1 and line.swing > 1e-3:
+    if line.swing > 1e-3:
         warnings.append(f"The steps cycle within {line.swing:.2g} of the line that is given, which is their mean.")
     if sample.outline.is_panel:
         warnings.append("A panel's durations are rounded up to the next wave, and are taken as exact here.")

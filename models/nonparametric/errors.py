@@ -25,7 +25,7 @@ def standard_errors(sample: Sample, sets: RiskSets, horizon: float, *, incidence
     """By stratum. `horizon` is that of the restricted mean."""
     fits, count = sets.fits, 2 + incidence
     if sample.variance == "model":
-        parts = [(fit.hazard_variance(), fit.survival_variance(), fit.incidence_variance()) for fit in fits]
+        parts = [_greenwood(*each, incidence) for each in zip(fits, sets.strata.split(sets.cells), strict=True)]
         curves, means = np.hstack(parts), np.array([fit.mean_variance(horizon) for fit in fits])
     elif sample.variance == "replicate":
         curves, means = _replicated(sample, sets, horizon, count)
@@ -39,6 +39,15 @@ def standard_errors(sample: Sample, sets: RiskSets, horizon: float, *, incidence
         survival = np.select([fit.survival == 1, fit.survival == 0], [0.0, np.nan], block[1])
         errors.append(Errors(hazard, survival, np.where(fit.incidence > 0, block[2], 0.0) if incidence else None, mean))
     return errors
+
+
+def _greenwood(fit: ProductLimit, cells: pl.DataFrame, incidence: bool) -> Floats:
+    rows = [fit.hazard_variance(), fit.survival_variance()]
+    if incidence:
+        # Each spell is a unit, as in R. Without delayed entry this is Greenwood's form of the Aalen-Johansen variance.
+        single = spans(cells, fit.times).weighted(np.ones(cells.height))
+        rows.append(squared_influence(fit, single, np.arange(cells.height), floats(cells, "_w"), incidence=True)[2])
+    return np.array(rows)
 
 
 def _linearised(sample: Sample, sets: RiskSets, horizon: float, incidence: bool) -> tuple[Floats, Floats]:

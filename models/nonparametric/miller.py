@@ -21,8 +21,9 @@ class Line:
     # The completed spells' residuals in order, and the Kaplan-Meier survival after each.
     residuals: Floats
     survival: Floats
-    # How many values the steps cycle among, and the largest root mean square distance of their fits from the mean.
-    cycle: int
+    # How many values the steps cycle among, if they were seen to repeat.
+    cycle: int | None
+    # The largest root mean square distance of their fitted values from the mean's.
     swing: float
 
 
@@ -80,4 +81,4 @@ def miller(x: Floats, y: Floats, event: Flags, weight: Floats) -> Line:
     away = cycle - beta[kept]
     swing = np.sqrt(((away @ ((x.T * weight) @ x)) * away).sum(axis=1).max() / weight.sum())
     _, residuals, survival = kaplan_meier(y - x @ beta[kept], event, weight)
-    return Line(beta, null, residuals, survival, len(cycle), float(swing))
+    return Line(beta, null, residuals, survival, len(cycle) if len(repeats) else None, float(swing))

@@ -137,16 +137,6 @@ class ProductLimit:
         """Greenwood's (Graham 2023, 16)."""
         return self.survival**2 * np.cumsum(quotient(self.hazard, self.without_event))
 
-    def incidence_variance(self) -> Floats:
-        """The delta method over each time's multinomial exits: Greenwood's form of the Aalen-Johansen variance."""
-        f, exits = self.incidence, quotient(self.exit_hazard, self.without_exit)
-        mixed = self.still_in * quotient(self.hazard, self.at_risk)
-        return (
-            np.cumsum(self.still_in**2 * self.hazard_variance() + f**2 * exits + 2 * f * mixed)
-            - 2 * f * np.cumsum(f * exits + mixed)
-            + f**2 * np.cumsum(exits)
-        )
-
     def mean_variance(self, horizon: float) -> float:
         return float(self.mean_slopes(horizon) ** 2 @ (self.hazard * self.without_event))
 
