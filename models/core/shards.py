@@ -5,7 +5,7 @@ import tempfile
 import threading
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, fields, is_dataclass
 from functools import partial, reduce
@@ -91,15 +91,19 @@ class Shards(Generic[T]):
 
         return Shards(list(self._run([partial(kept, loader) for loader in self._loaders])), self._workspace)
 
+    def fan_out(self, jobs: Iterable[Callable[[], R]]) -> Iterator[R]:
+        """Run jobs that each pass over the pieces, such as refits. Here one such pass already uses every thread."""
+        return (job() for job in jobs)
+
     def _run(self, jobs: Sequence[Callable[[], R]]) -> Iterator[R]:
         threads, progress = min(self._workspace.threads, len(jobs)), self._workspace.progress
-        for done, result in enumerate(_in_threads(jobs, threads) if threads > 1 else (job() for job in jobs), 1):
+        for done, result in enumerate(in_threads(jobs, threads) if threads > 1 else (job() for job in jobs), 1):
             if progress:
                 progress(done, len(jobs))
             yield result
 
 
-def _in_threads(jobs: Sequence[Callable[[], R]], threads: int) -> Iterator[R]:
+def in_threads(jobs: Iterable[Callable[[], R]], threads: int) -> Iterator[R]:
     # Executor.map would start every job at once and hold all their results.
     with ThreadPoolExecutor(threads) as pool:
         running: deque[Future[R]] = deque()

@@ -4,6 +4,7 @@ Linearisation follows Binder (1983) as R's survey package applies it; replicatio
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -84,13 +85,15 @@ def replicated(
     """The spread of the replicates about the full-sample estimate. NaN for what some replicate cannot estimate."""
     replicates = sample.survey.replicates
     assert replicates is not None
-    distances = []
-    for number, multiplier in enumerate(replicates.multipliers(), 1):
+
+    def distance(number: int, multiplier: Floats) -> Floats:
         try:
-            distances.append(refit(np.nan_to_num(multiplier)) - estimate)
+            return refit(np.nan_to_num(multiplier)) - estimate
         except FitError as error:
             raise FitError(f"under replicate weight {number}: {error}") from None
-    spread = np.array(distances) * np.sqrt(replicates.scales)[:, None]
+
+    jobs = (partial(distance, *replicate) for replicate in enumerate(replicates.multipliers(), 1))
+    spread = np.array(list(sample.rows.fan_out(jobs))) * np.sqrt(replicates.scales)[:, None]
     return np.asarray((spread**2).sum(axis=0) if diagonal else spread.T @ spread)
 
 
