@@ -183,6 +183,6 @@ def test_a_replicate_may_put_a_rate_on_the_boundary():
     # The first replicate leaves out the one move, and the second doubles its weight.
     mover = (pl.col("person_id") == 0).cast(pl.Float64)
     frame = panel({"ab": 1, "aa": 9}, w=1.0, rw1=1 - mover, rw2=1 + mover)
-    model = markov(frame, design={"weight": "w", "replicates": "rw{n}"})
+    model = markov(frame, design={"weight": "w", "replicates": "rw{n}", "method": "brr"})
     rate, doubled = np.log(10 / 9), np.log(11 / 9)
     assert model.std_errors["a->b"] == pytest.approx(np.sqrt((rate**2 + (doubled - rate) ** 2) / 2))
