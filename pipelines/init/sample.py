@@ -20,7 +20,7 @@ from sojourn.warehouse.readers.stack import Plan, Stack, Variable
 from sojourn.warehouse.readers.text import decode_leniently
 from sojourn.warehouse.readers.values import as_text
 
-SAMPLE_CELLS = 20_000_000
+SAMPLE_CELLS = 10_000_000
 FEW_VALUES = 40
 
 # The keys of the surveys that the manual has recipes for.

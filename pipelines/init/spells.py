@@ -111,11 +111,14 @@ def describe_durations(
 def describe_episodes(notes: Notes, ids: Sequence[str], given: str | None) -> bool:
     """False, with nothing noted, if the file has no start, end and state."""
     draft, sample = notes.draft, notes.sample
-    starts, ends = sample.matching(_STARTS), sample.matching(_ENDS)
+    starts = [name for name in sample.matching(_STARTS) if not sample.frame[name].has_nulls()]
+    ends = [name for name in sample.matching(_ENDS) if sample.frame[name].count()]
     if not starts or not ends or starts[0] == ends[0]:
         return False
     start, end = starts[0], ends[0]
     used = {*ids, start, end}
+    if pl.DataFrame([sample.frame[name] for name in (*ids, start)]).n_unique() < 0.9 * sample.frame.height:
+        return False  # the dates of one job, repeated in each month of a long file
     named = [*sample.matching(r"state status \w*type\w*"), *filter(sounds_like_state, sample.names)]
     words = [name for name in sample.names if sample.frame[name].dtype == pl.String]
     options = [(n, read_codes(sample, [n])) for n in ([given] if given else [*named, *words]) if n not in used]

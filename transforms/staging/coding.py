@@ -1,6 +1,7 @@
 """States and yes-or-no values as small integer codes. A value that the study does not account for is refused."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -120,14 +121,19 @@ def _recoded(
     return recoded
 
 
+def _folded(state: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", state).casefold().removesuffix(".").split())
+
+
 def _refuse_twins(values: Values, known: Sequence[str], key: str | None) -> None:
-    spellings = {name.casefold(): name for name in known}
+    spellings = {_folded(name): name for name in known}
     for value, text in values.texts.items():
-        if (twin := spellings.setdefault(text.casefold(), text)) != text:
+        if (twin := spellings.setdefault(_folded(text), text)) != text:
             other = values.find([raw for raw, spelled in values.texts.items() if spelled == twin]) or repr(twin)
             mend = f'{key} = {{ "{text}" = ["{twin}", "{text}"], ... }}' if key else "lower(...) around the column"
+            how = "letter case" if twin.casefold() == text.casefold() else "how they are typed"
             raise DataError(
-                f"{values.term.place}: the states {other} and {values.find([value])} differ only in letter case. "
+                f"{values.term.place}: the states {other} and {values.find([value])} differ only in {how}. "
                 f"Settle it with {mend}."
             )
 

@@ -118,6 +118,8 @@ def _add_episodes(stage: Stage, episodes: Episodes) -> list[int]:
         return []
     if start.type != "DATE":
         _refuse_spelled_dates(stage, start, end)
+        if episodes.unit != "day":
+            _question_day_counts(stage, int(low), int(high))
     return list(range(int(low), int(high) + 1))
 
 
@@ -131,6 +133,18 @@ def _refuse_spelled_dates(stage: Stage, start: Term, end: Term) -> None:
                 f"[episodes] start, end: numbers such as {stage.source.find(start, 'true')} look like dates, and as "
                 f'waves they would leap at each new year. Write [source] date_format = "{spelling}".'
             )
+
+
+def _question_day_counts(stage: Stage, low: int, high: int) -> None:
+    """Excel counts days from 1900, Stata, SAS and R from 1960 or 1970. Months since the year 0 lie in between."""
+    doubt = (
+        f"[episodes] start, end: the numbers {low} to {high} look like dates stored as counts of days. If so, write "
+        '[source] date_format = "excel" (or "stata", "sas", "r"); to keep them as days, [episodes] unit = "day".'
+    )
+    if low > 12 * 2100 and high < 80_000:
+        raise DataError(doubt)
+    if 5_000 < low < 12 * 1900 and high - low > 100:
+        stage.warnings.append(doubt)
 
 
 def _check_names(stage: Stage, calendar: list[int], states: list[str]) -> None:

@@ -104,6 +104,7 @@ class Stack:
         return {
             name: Column(
                 is_text=name in plan.as_written,
+                is_key=name in plan.as_written,
                 marks=self.request.options.decimal or ".,",
                 points_may_group=reader.points_may_group,
                 blanks=blanks,

@@ -28,6 +28,7 @@ class Column:
     """Converts one file's column batch by batch, and remembers what the batches so far allow it to be."""
 
     is_text: bool = False
+    is_key: bool = False
     marks: str = ".,"  # the decimal marks under which every value so far is a number, the likelier first
     points_may_group: bool = False
     blanks: Collection[str] = BLANKS
@@ -55,6 +56,8 @@ class Column:
             values = _plain(values)
         if self.is_text:
             converted = _trimmed(as_text(values), self.blanks)
+            if self.is_key and converted.str.ends_with(".0").any():  # an id that passed through a float
+                converted = converted.str.replace(r"^([0-9]+)\.0$", "${1}")
         else:
             converted = self._from_text(values) if values.dtype == pl.String else values
         if converted.null_count() == len(converted):

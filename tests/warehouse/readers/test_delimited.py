@@ -66,7 +66,7 @@ SAVED_AS = {
     "trailing delimiter in header": CLEAN.replace("s2", "s2,"),
     "NA and dot": CLEAN.replace(",,1", ",.,1").replace("8,,", "8,NA,"),
     "special missing": CLEAN.replace("25,,1", "25,.r,1"),
-    "whole numbers with a point": CLEAN.replace(",2\n", ",2.0\n"),
+    "whole numbers with a point": CLEAN.replace(",2\n", ",2.0\n").replace("\n8", "\n8.0"),
     "totals": CLEAN + "Total,,1259.25,3,5\n",
     "repeated header": CLEAN.replace("\n8", "\nid,town,income,s1,s2\n8"),
     "gzip": gzip.compress(CLEAN.encode()),
