@@ -48,7 +48,12 @@ def check_names(con: duckdb.DuckDBPyConnection, study: Study) -> None:
 
 def plan_models(con: duckdb.DuckDBPyConnection, study: Study, outline: Outline) -> list[Job]:
     _survey(con, study, outline)
-    planned = plan(parse_models(study.models, study.design), outline)
+    specs = parse_models(study.models, study.design)
+    for name, spec in specs.items():
+        if spec.where:
+            with named(name):
+                Scan(con, spec.table(outline)).require_rows(spec.where)
+    planned = plan(specs, outline)
     origins = {model.name: origin for origin, models in planned.items() for model in models}
     jobs: dict[str, Job] = {}
     for origin, models in planned.items():

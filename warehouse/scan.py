@@ -33,6 +33,14 @@ class Scan:
                     if place == "where" and str(found.types[0]) == "VARCHAR":
                         raise StudyError(f"where: {sql!r} is text, not a condition.")
 
+    def require_rows(self, where: str) -> None:
+        """Refuse a condition that none of the table's rows meets."""
+        table = identifier(self._table)
+        with self._explained("where", where):
+            query = f"SELECT EXISTS (FROM {table}) AND NOT EXISTS (FROM {table} WHERE {self._one(where)})"
+            if self._con.sql(query).fetchall()[0][0]:
+                raise StudyError(f"where: {where!r} selects no row of {self._table}. Check its values and their case.")
+
     def batches(self, select: Mapping[str, str], where: str | None, rows: int) -> list[Callable[[], pl.DataFrame]]:
         """A reader for each batch of about `rows` rows. They may be called from several threads."""
         self.check(select, where)
