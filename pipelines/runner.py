@@ -12,6 +12,7 @@ from pathlib import Path
 
 from sojourn.pipelines.faults import explain
 from sojourn.pipelines.keys import Keys, versions
+from sojourn.pipelines.preload import checking_models
 from sojourn.pipelines.resources import DEFAULT_MEMORY, Progress, Resources, unwatched
 from sojourn.pipelines.steps import RESULT_TABLES, Reusable, Steps
 from sojourn.schemas.errors import RefusalError, SojournError, StudyError, listing
@@ -107,10 +108,9 @@ class Run:
         if reusable.everything and self.warehouse.stat().st_size > LARGE_WAREHOUSE:
             self.steps = None
             return
+        checking = stack.enter_context(ExitStack())
         if not reusable.everything:
-            from sojourn.pipelines.fitting import check_models
-
-            check_models(self.study)
+            checking.enter_context(checking_models(self.study, () if reusable.raw else keys.files))
         self._resources.scratch.mkdir(parents=True)
         if self._published.exists:
             self._published.copy_to(private_file(self._space.build))
@@ -118,7 +118,7 @@ class Run:
             open_private(self._space.build, self._resources.duckdb_memory, self._resources.threads)
         )
         self._build = Build(con, self._shown, previous, RESULT_TABLES)
-        self.steps = Steps(self.study, keys, previous, reusable, self._build, self._resources)
+        self.steps = Steps(self.study, keys, previous, reusable, self._build, self._resources, checking.close)
 
     def _read_previous(self) -> Previous:
         if not self._published.exists:

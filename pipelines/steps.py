@@ -20,6 +20,8 @@ from sojourn.warehouse.build import Build
 from sojourn.warehouse.previous import Previous, Step
 
 if TYPE_CHECKING:
+    import polars as pl
+
     from sojourn.pipelines.fitting import Job
 
 RESULT_TABLES = (*RESULTS.values(), *DIAGNOSTICS.values())
@@ -54,17 +56,30 @@ class Steps:
     """
 
     def __init__(
-        self, study: Study, keys: Keys, previous: Previous, reusable: Reusable, build: Build, resources: Resources
+        self,
+        study: Study,
+        keys: Keys,
+        previous: Previous,
+        reusable: Reusable,
+        build: Build,
+        resources: Resources,
+        after_ingest: Callable[[], None],
     ) -> None:
         self._study, self._keys, self._previous, self._reusable = study, keys, previous, reusable
         self._build, self._con, self._resources = build, build.con, resources
+        self._after_ingest = after_ingest
         self._jobs: dict[str, Job] = {}
         self.done: dict[str, Step] = {}
-        if not reusable.derived:
-            build.drop(["main", "results"] if reusable.raw else ["raw", "main", "results"])
+        # Rows for `results`: those that each step computed, and those of the last run.
+        self._frames: dict[str, dict[str, pl.DataFrame]] = {}
+        self._kept = build.read_results() if reusable.results and not reusable.everything else {}
+        if not reusable.everything:
+            build.drop(["results", *["main"] * (not reusable.derived), *["raw"] * (not reusable.raw)])
+            build.create_results()
 
     def ingest(self) -> None:
         self._step("ingest", self._keys.ingest, self._reusable.raw, self._ingest, "Reading the source")
+        self._after_ingest()
 
     def derive(self) -> None:
         self._step("derive", self._keys.derive, self._reusable.derived, self._derive, "Deriving spells")
@@ -92,20 +107,20 @@ class Steps:
             and not json.loads(last.output)["failed"]
             and all(self.done[f"fit {need}"].reused for need in planned["needs"])
         )
-        if reuse and last is not None and name not in self.done and not self._reusable.everything:
-            for table in RESULTS:
-                self._build.stage_kept(table, json.loads(last.output)["models"])
         self._step(name, planned["key"], reuse, lambda: self._fit(self._jobs[model]), f"Fitting {model}")
         return dict(self._output(name)["failed"])
 
     def store_results(self) -> None:
+        """Fill `results`, with the models in the study's order."""
         if self._reusable.everything:
             return
-        if self.done["diagnose"].reused:
-            for table in DIAGNOSTICS:
-                self._build.stage_kept(table)
-        in_study_order = sorted(self._output("plan"), key=list(self._study.models).index)
-        self._build.store_results([model for job in in_study_order for model in self._output(f"fit {job}")["models"]])
+        import polars as pl
+
+        for table in DIAGNOSTICS:
+            self._build.add_results(table, self._frames.get("diagnose", self._kept).get(table, pl.DataFrame()))
+        jobs = sorted(self._output("plan"), key=list(self._study.models).index)
+        for table in RESULTS if jobs else ():
+            self._build.add_results(table, pl.concat([self._rows(job, table) for job in jobs], how="diagonal_relaxed"))
 
     @property
     def failed(self) -> dict[str, str]:
@@ -151,6 +166,12 @@ class Steps:
     def _output(self, name: str) -> Any:
         return json.loads(self.done[name].output)
 
+    def _rows(self, job: str, table: str) -> "pl.DataFrame":
+        if not self.done[f"fit {job}"].reused:
+            return self._frames[f"fit {job}"][table]
+        kept = self._kept[table]
+        return kept.filter(kept["model"].is_in(self._output(f"fit {job}")["models"]))
+
     @cached_property
     def _derived(self) -> Derived:
         return Derived.model_validate(self._output("derive"))
@@ -192,7 +213,7 @@ class Steps:
         from sojourn.pipelines.derive import diagnose
 
         diagnosed = diagnose(self._con, self._study, self._derived)
-        self._build.stage(diagnosed.tables)
+        self._frames["diagnose"] = diagnosed.tables
         return {"warnings": list(diagnosed.warnings)}
 
     def _plan(self) -> object:
@@ -208,12 +229,14 @@ class Steps:
         return planned
 
     def _fit(self, job: "Job") -> object:
+        import polars as pl
+
         from sojourn.pipelines.fitting import fit_job
 
-        needed = [model for need in job.needs for model in self._output(f"fit {need}")["models"]]
-        earlier = self._build.staged("models", needed)
+        needed = [self._rows(need, "models") for need in job.needs]
+        earlier = pl.concat(needed, how="diagonal_relaxed") if needed else None
         frames = fit_job(self._con, self._study, self._derived.outline, job, self._resources, earlier)
-        self._build.stage(frames)
+        self._frames[f"fit {job.name}"] = frames
         rows = frames["models"].select("model", "status", "message").rows()
         return {
             "models": [model for model, _, _ in rows],

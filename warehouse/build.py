@@ -26,7 +26,6 @@ class Build:
         self.con, self._path = con, path
         self._results = {table.name: table for table in results}
         self._kept = dict(previous.tables)
-        self._staged: set[str] = set()
         if previous.version < versions.CURRENT:
             versions.migrate(con, previous.version)
         lasting = {Name("meta", name): table for name, table in META.items()}
@@ -48,37 +47,16 @@ class Build:
         if stale:
             self.con.execute("CHECKPOINT")
 
-    def stage(self, frames: Mapping[str, "pl.DataFrame"]) -> None:
-        """Hold new rows for `results` until `store_results`."""
-        for name, frame in frames.items():
-            if frame.is_empty():
-                continue
-            self.con.register("staged_rows", frame)
-            self.con.execute(f"INSERT INTO {self._stage(name)} BY NAME FROM staged_rows")
-            self.con.unregister("staged_rows")
+    def read_results(self) -> dict[str, "pl.DataFrame"]:
+        return {name: self.con.sql(f"FROM results.{identifier(name)}").pl() for name in self._results}
 
-    def stage_kept(self, table: str, models: Sequence[str] | None = None) -> None:
-        """Hold the published rows of a table in `results`, or those of some models."""
-        rows = f"FROM results.{identifier(table)}"
-        if models is not None:
-            rows += f" WHERE list_contains({_list(models)}, model)"
-        self.con.execute(f"INSERT INTO {self._stage(table)} {rows}")
-
-    def staged(self, table: str, models: Sequence[str]) -> "pl.DataFrame":
-        rows: pl.DataFrame = self.con.sql(f"FROM {self._stage(table)} WHERE list_contains({_list(models)}, model)").pl()
-        return rows
-
-    def store_results(self, models: Sequence[str]) -> None:
-        """Make the staged rows the `results`, with the models in this order."""
-        self.drop(["results"])
+    def create_results(self) -> None:
         with self.transaction():
-            for name, table in self._results.items():
-                self.con.execute(table.create("results"))
-                if name in self._staged:
-                    by_model = f"list_position({_list(models)}, model), " if "model" in table.names else ""
-                    self.con.execute(
-                        f"INSERT INTO results.{identifier(name)} FROM {self._stage(name)} ORDER BY {by_model}rowid"
-                    )
+            self.con.execute(";\n".join(table.create("results") for table in self._results.values()))
+
+    def add_results(self, table: str, rows: "pl.DataFrame") -> None:
+        if not rows.is_empty():
+            self.con.from_arrow(rows.select(self._results[table].names).to_arrow()).insert_into(f"results.{table}")
 
     def record(self, run_id: int, meta: Mapping[str, Sequence[Sequence[object]]]) -> None:
         """Add the run to `history` and `meta`. Each row of `meta` has every declared column, in order."""
@@ -116,15 +94,6 @@ class Build:
             raise
         self.con.commit()
 
-    def _stage(self, table: str) -> str:
-        """The temporary table for a table's new rows."""
-        name = "temp." + identifier(f"staged_{table}")
-        if table not in self._staged:
-            columns = ", ".join(f"{identifier(column.name)} {column.type}" for column in self._results[table].columns)
-            self.con.execute(f"CREATE TEMP TABLE {name} ({columns})")
-            self._staged.add(table)
-        return name
-
     def _lay_out(self, lasting: Mapping[Name, Declaration]) -> None:
         """Make what is missing: everything in a new file, and in an old one what a later release has added."""
         columns: dict[Name, set[str]] = {}
@@ -161,7 +130,3 @@ class Build:
             raise StudyError(
                 f"{self._path}: your own {listing(clashing)} has a name that this run needs. Rename it, and run again."
             )
-
-
-def _list(texts: Sequence[str]) -> str:
-    return f"[{', '.join(map(literal, texts))}]::VARCHAR[]"

@@ -56,6 +56,8 @@ def open_private(folder: Path, memory: int, threads: int) -> Connection:
             "temp_directory": str(folder / "spill"),
             # The oldest storage that writes as fast as the newest, so that older clients open the file too.
             "storage_compatibility_version": "v1.4.0",
+            # A quarter of the default. Each small table fills a block, and so does each column while it is written.
+            "default_block_size": 2**16,
             # A crash discards this file. It is synced once, when it is published.
             "fsync_mode": "none",
             # A source is read once.

@@ -18,7 +18,8 @@ def run_with_prefect(study: Study, warehouse: Path, options: Options) -> Outcome
             with suppress(PassingError), ExitStack() as opening:
                 run = opening.enter_context(Run(study, warehouse, options).opened())
                 if steps := run.steps:
-                    for step in (steps.ingest, steps.derive, steps.validate, steps.diagnose, steps.plan):
+                    steps.ingest()
+                    for step in (steps.derive, steps.validate, steps.diagnose, steps.plan):
                         if session.server.is_starting:
                             step()
                 begun = run

@@ -1,7 +1,6 @@
 """Running studies on their schedules."""
 
 import asyncio
-import signal
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -42,14 +41,13 @@ def schedule_of(study: Study) -> "Schedule":
 def serve_studies(files: Sequence[Path], port: int | None, memory: int, tell: Callable[[str], None]) -> None:
     """Until Ctrl-C or SIGTERM. Each run reads its study file anew; a changed schedule needs a restart."""
     studies = _load(files)
+    schedules = [schedule_of(study) for study in studies]
     # A run's process must not import from the folder where this was typed.
     with (
         prefect_session(scheduling=True, ports=(4200, 0) if port is None else (port,)) as session,
         environment({"PYTHONSAFEPATH": "1"}),
         suppress(KeyboardInterrupt),
     ):
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-        schedules = [schedule_of(study) for study in studies]
         from prefect.runner import Runner
         from prefect.types.entrypoint import EntrypointType
 
@@ -81,8 +79,6 @@ def _load(files: Sequence[Path]) -> list[Study]:
     studies: dict[Path, Study] = {}
     for file in dict.fromkeys(file.absolute() for file in files):
         study = Study.load(file)
-        if study.schedule is None:
-            schedule_of(study)
         check_models(study)
         if (other := studies.setdefault(study.default_warehouse.resolve(), study)) is not study:
             raise StudyError(f"{file} and {other.file} both write {study.default_warehouse}. Give one another `name`.")
