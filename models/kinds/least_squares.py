@@ -206,7 +206,7 @@ def _warnings(sample: Sample, line: Line) -> list[str]:
     if sample.n_events < sample.n_rows:
         warnings.append(
             "Miller's slopes hold if censoring times shift with the fitted line. Censoring at one time for all, as at "
-            'the end of a panel, pulls them towards 0: compare with kind = "parametric".'
+            'the end of a panel, can pull them far towards 0: compare with kind = "parametric".'
         )
     if line.survival[-1] > 0.01:
         warnings.append(

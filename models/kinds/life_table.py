@@ -66,6 +66,11 @@ class LifeTable(WithStrata):
                 "Other exits count as censored, so survival and the median are those of a world without them. The "
                 "share that really leaves this way is the curve `incidence`."
             )
+        if sample.outline.is_panel and len(set(np.diff(sample.outline.calendar))) > 1:
+            yield (
+                "The waves are uneven, and each exit is dated at the first wave after it, which makes spells look "
+                'longer. kind = "turnbull" uses the brackets.'
+            )
         if any(fit.times[0] == 0 for fit in sets.fits):
             yield "Some spells end at time 0. Their risk set is the spells that enter at 0, less those censored there."
         for number, (fit, part) in enumerate(zip(sets.fits, sets.strata.split(sets.cells), strict=True)):

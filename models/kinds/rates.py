@@ -89,18 +89,20 @@ def _remarks(name: str, factor: float, grouped: bool, sample: Sample, seen: Coun
     """The cautions about one estimator. `factor` is its ratio to `all_event`."""
     if name == GROUPED:
         return []
-    remarks = []
     if bias := ESTIMATORS[name].bias:
-        remarks.append(f"biased: {bias}" + (f", and is {factor:.3g} times all_event" if np.isfinite(factor) else ""))
+        return [f"biased: {bias}" + (f", and is {factor:.3g} times all_event" if np.isfinite(factor) else "")]
+    remarks = []
+    if name in _BACKWARD and len(sample.outline.states) > 1:
+        remarks.append("with several states it assumes that their shares are steady")
     if name == "last_spell_far" and seen["last_after_event"] < 0.99 * seen["last"]:
         share = 1 - seen["last_after_event"] / seen["last"]
         remarks.append(f"biased here: it assumes that every last spell was seen to begin, and {share:.0%} were not")
     if grouped and not sample.outline.is_panel:
         remarks.append(f"takes bracketed times as exact: use {GROUPED}")
     elif grouped and name in _BACKWARD:
-        remarks.append(f"leaves out the period of the last event, and so overstates the rate: use {GROUPED}")
+        remarks.append(f"omits the last event's period, giving exp(rate) - 1 for waves 1 apart: use {GROUPED}")
     elif grouped:
-        remarks.append(f"counts the whole last period as exposure, and so is near 1 - exp(-rate): use {GROUPED}")
+        remarks.append(f"counts the whole last period, giving 1 - exp(-rate) for waves 1 apart: use {GROUPED}")
     return remarks
 
 

@@ -167,4 +167,4 @@ def _linearised(sample: Sample, each: _Curve, pieces: Shards[list[_Members]], nu
         for start in range(0, len(steps), _BLOCK):
             values = pieces.view(partial(influence, bread[:, start : start + _BLOCK]))
             variance[steps[start : start + _BLOCK] + 1] = linearised(sample, values, diagonal=True)
-    return np.sqrt(variance.clip(0)).take(levels(each.cdf))
+    return np.asarray(np.sqrt(variance.clip(0))[levels(each.cdf)])

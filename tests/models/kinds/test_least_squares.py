@@ -117,6 +117,15 @@ def test_what_it_cannot_fit_is_named():
         least_squares(survey_spells(late=False), formula="0 + x")
 
 
+def test_censoring_at_one_time_flattens_the_slope_and_is_warned_of():
+    random = np.random.default_rng(1)
+    x = random.normal(size=3000)
+    y = 1 + x / 2 + random.normal(0, 0.5, 3000)
+    end = np.quantile(y, 0.75)
+    model = least_squares(pl.DataFrame({"x": x, "duration": np.exp(y.clip(max=end)), "event": y <= end}), formula="x")
+    assert model.estimates["x"] == approx(0.2, abs=0.05) and "towards 0" in model.summary["message"]
+
+
 def test_intervals_cover_the_slope():
     """One draw for each sample measures the bootstrap's variance at a fraction of its cost (Giacomini et al. 2013)."""
     random, slopes, moves = np.random.default_rng(9), [], []

@@ -48,6 +48,7 @@ def test_whole_times_list_each_period_with_someone_at_risk():
 def test_the_calendar_sets_the_periods(calendar, periods):
     model = life({"duration": [2, 6], "event": [1, 0]}, outline=Outline(layout="wide", calendar=calendar))
     assert model.life_table["period"].to_list() == periods
+    assert ("uneven" in (model.summary["message"] or "")) == (3 in calendar)
 
 
 def test_a_spell_is_not_at_risk_at_its_entry_and_rounding_makes_no_new_time():

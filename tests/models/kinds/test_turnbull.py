@@ -101,11 +101,14 @@ def test_another_exit_censors_at_the_middle_of_its_bracket():
     assert survival(fit(spells, kind="turnbull", to="a")).filter(time=1)["estimate"].item() == approx(2 / 3)
 
 
-def test_intervals_cover_the_truth():
+@pytest.mark.parametrize("on_a_grid", [True, False])
+def test_intervals_cover_the_truth(on_a_grid):
     random, covered = np.random.default_rng(2), []
-    for _ in range(400):
-        first = random.integers(1, 4, 300) / 2
-        brackets = Brackets.of(*inspected(random, 300, first, first + random.integers(1, 3, 300) / 2)[:2])
+    for _ in range(300):
+        first, wait = random.uniform(0, 1.5, 300), random.uniform(0, 1, 300)
+        if on_a_grid:
+            first, wait = np.ceil(2 * first) / 2, np.ceil(2 * wait) / 2
+        brackets = Brackets.of(*inspected(random, 300, first, first + wait)[:2])
         cdf, end = maximise(brackets, np.ones(300)).cdf, np.searchsorted(brackets.right, 1.0, side="right")
         step = levels(cdf)[end] - 1
         variance = inverse_information(scores(brackets, cdf), np.ones(300), np.array([step]))[step]
