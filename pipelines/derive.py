@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import duckdb
+import numpy as np
 import polars as pl
 
 from sojourn.pipelines.resources import Resources
@@ -64,7 +65,8 @@ def store(con: duckdb.DuckDBPyConnection, prepared: Prepared, pieces: Iterable[P
                 frame = pl.concat([waiting.pop(name), frame]) if name in waiting else frame
                 ready = frame.height - frame.height % _ROW_GROUP if frame.width < 100 else frame.height
                 _append(con, name, frame.head(ready))
-                waiting[name] = frame.slice(ready).rechunk()
+                # A gather, since a slice would keep the whole batch alive.
+                waiting[name] = frame[np.arange(ready, frame.height)] if ready else frame
             resources.progress("Deriving spells", cut.first_person + cut.n_persons - 1, total)
         for name, frame in waiting.items():
             _append(con, name, frame)

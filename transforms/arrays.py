@@ -8,7 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from sojourn.schemas.tables.declaration import Declaration
-from sojourn.schemas.tables.validation import polars_schema
+from sojourn.schemas.tables.validation import batch_schema
 
 Array = NDArray[Any]
 Flags = NDArray[np.bool_]
@@ -79,7 +79,7 @@ def take(frame: pl.DataFrame, rows: Array) -> dict[str, pl.Series]:
 
 def labels(names: Sequence[str], codes: Array) -> pl.Series:
     """The name of each code; NULL for a negative one."""
-    return pl.Series(names, dtype=pl.String).gather(_index(codes))
+    return pl.Series(names, dtype=pl.Enum(names)).gather(_index(codes))
 
 
 def flat(column: pl.Series) -> pl.Series:
@@ -90,7 +90,7 @@ def flat(column: pl.Series) -> pl.Series:
 def assemble(table: Declaration, *sources: Mapping[str, Array | pl.Series]) -> pl.DataFrame:
     """The table's columns, in its order and types. Of two sources that have a column, the later one counts."""
     given = {name: values for source in sources for name, values in source.items()}
-    return pl.DataFrame([pl.Series(name, given[name]).cast(kind) for name, kind in polars_schema(table).items()])
+    return pl.DataFrame([pl.Series(name, given[name]).cast(kind) for name, kind in batch_schema(table).items()])
 
 
 def nulls(length: int) -> pl.Series:

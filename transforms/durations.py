@@ -53,7 +53,7 @@ def duration_tables(batch: pl.DataFrame, people: People, plan: Plan, piece: Piec
         "lower": np.maximum(duration - event, 0) if plan.grouped else given["lower"],
         "upper": where_known(duration, event),
         "event": event,
-        "next_state": labels(plan.state_names, destination),
+        "next_state": labels(plan.shape.next_states, destination),
         "left_censored": left_censored,
         "after_gap": np.zeros_like(event),
         "prev_state": labels(states, np.where(follows, np.roll(state, 1), -1)),

@@ -39,8 +39,9 @@ def derive_tables(frame: pl.DataFrame, study: Study | None = None, *, batch_rows
             ledger.add(pieces[-1])
     tables = Tables()
     for name, table in prepared.plan.tables.items():
+        schema = polars_schema(table)
         parts = [piece.frames[name] for piece in pieces if name in piece.frames]
-        tables[name] = pl.concat(parts) if parts else polars_schema(table).to_frame()
+        tables[name] = pl.concat(parts).cast(schema) if parts else schema.to_frame()
     tables.derived = ledger.close()
     return tables
 

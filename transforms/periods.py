@@ -48,7 +48,7 @@ def period_table(
         **columns,
         "period": columns["t_start"] + 1,
         "event": event,
-        "next_state": labels(plan.state_names, leads_to),
+        "next_state": labels(plan.shape.next_states, leads_to),
     }
     table = plan.tables["person_spell_period"]
     inherited = pl.DataFrame([spells[name] for name in table.names if name not in own])

@@ -38,11 +38,6 @@ class Plan:
     def tables(self) -> dict[str, Declaration]:
         return declare(self.shape)
 
-    @property
-    def state_names(self) -> list[str]:
-        """The name of each state's code: the states, then the destinations that no spell is spent in."""
-        return list(dict.fromkeys([*self.outline.states, *self.outline.destinations]))
-
 
 @dataclass
 class Piece:

@@ -104,7 +104,7 @@ def build_spells(seen: Observations, runs: Runs, people: People, plan: Plan, pie
         "lower": np.where(event, runs.entry + (end_wave - start_wave), duration),
         "upper": where_known(duration, event),
         "event": event,
-        "next_state": labels(plan.state_names, destination),
+        "next_state": labels(plan.shape.next_states, destination),
         "left_censored": open_start | follows_gap,
         "censor_reason": labels(CENSOR_REASONS, reason),
         "after_gap": running_count(follows_gap, runs.is_first) > 0,

@@ -35,7 +35,9 @@ class Shape:
     # INTEGER where every time is whole, else DOUBLE.
     clock: str = "INTEGER"
     recurrence_clock: str = "INTEGER"
-    states: tuple[str, ...] | None = None
+    states: tuple[str, ...] = ()
+    # The states, and after them the destinations that no spell is spent in.
+    next_states: tuple[str, ...] = ()
     seam: bool = False
     n_replicates: int = 0
 
@@ -80,7 +82,7 @@ def _time(name: str, clock: str, comment: str, nullable: bool = False) -> Column
 
 
 def _state(shape: Shape, comment: str) -> Column:
-    return Column("state", "VARCHAR", comment, nullable=False, values=shape.states)
+    return Column("state", "VARCHAR", comment, nullable=False, values=shape.states or None)
 
 
 def _carried(shape: Shape, varying_from: str) -> tuple[Column, ...]:
@@ -140,11 +142,21 @@ def _spells(shape: Shape) -> Declaration:
         _time("lower", shape.clock, "The spell lasted longer than this; exactly this long if upper is the same"),
         _time("upper", shape.clock, "The spell lasted at most this long; NULL if censored", True),
         _flag("event", "1 if the spell was seen to end, 0 if it is censored"),
-        Column("next_state", "VARCHAR", "The state that the spell ended in; NULL if censored"),
+        Column(
+            "next_state",
+            "VARCHAR",
+            "The state that the spell ended in; NULL if censored",
+            values=shape.next_states or None,
+        ),
         _LEFT_CENSORED,
         Column("censor_reason", "VARCHAR", "Why a spell in a panel has no event", values=CENSOR_REASONS),
         _AFTER_GAP,
-        Column("prev_state", "VARCHAR", "State of the spell before; NULL if first or right after a gap"),
+        Column(
+            "prev_state",
+            "VARCHAR",
+            "State of the spell before; NULL if first or right after a gap",
+            values=shape.states or None,
+        ),
         _prev_duration(shape),
         *_carried(shape, "at the spell's first wave"),
     )
@@ -163,7 +175,12 @@ def _periods(shape: Shape) -> Declaration:
         Column("t_stop", shape.clock, "The spell's clock at the period's end", nullable=False, minimum=1),
         _ordinal("width", "t_stop - t_start"),
         _flag("event", "1 if the spell ends in this period"),
-        Column("next_state", "VARCHAR", "The state that the event leads to; NULL without an event"),
+        Column(
+            "next_state",
+            "VARCHAR",
+            "The state that the event leads to; NULL without an event",
+            values=shape.next_states or None,
+        ),
         _LEFT_CENSORED,
         _AFTER_GAP,
         _prev_duration(shape),

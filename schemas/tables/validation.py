@@ -26,11 +26,18 @@ def polars_schema(table: Declaration) -> pl.Schema:
 
 
 @lru_cache(maxsize=32)
+def batch_schema(table: Declaration) -> pl.Schema:
+    """The types of a batch, where text with declared values is an Enum: one byte a row where a string takes 16."""
+    listed = (column for column in table.columns if column.type == "VARCHAR" and column.values)
+    return pl.Schema({**polars_schema(table), **{c.name: pl.Enum(map(str, c.values or ())) for c in listed}})
+
+
+@lru_cache(maxsize=32)
 def pandera_schema(table: Declaration) -> "pa.DataFrameSchema":
     """Names and types by column; values by one check, since each check costs pandera milliseconds in every batch."""
     import pandera.polars as pa
 
-    columns = {column.name: pa.Column(POLARS_TYPES[column.type], nullable=True) for column in table.columns}
+    columns = {name: pa.Column(kind, nullable=True) for name, kind in batch_schema(table).items()}
     values = pa.Check(lambda data: not _faults(table, data.lazyframe.collect()), name="values")
     return pa.DataFrameSchema(columns, checks=[values], name=table.name, strict=True)
 
@@ -42,7 +49,7 @@ def check_frame(table: Declaration, frame: pl.DataFrame) -> None:
     try:
         pandera_schema(table).validate(frame)
     except (SchemaError, SchemaErrors) as error:
-        fault = "; ".join(_faults(table, frame)) if frame.schema == polars_schema(table) else str(error)[:400]
+        fault = "; ".join(_faults(table, frame)) if frame.schema == batch_schema(table) else str(error)[:400]
         raise SojournError(f"The table {table.name} failed validation: {fault}.") from error
 
 
@@ -59,6 +66,6 @@ def _fault(column: Column, values: pl.Series) -> str | None:
         return f"is {low}, below {column.minimum}"
     if column.maximum is not None and isinstance(high := values.max(), int | float) and high > column.maximum:
         return f"is {high}, above {column.maximum}"
-    if column.values is not None and not (known := values.is_in(list(column.values))).all():
+    if column.values and values.dtype != pl.Enum and not (known := values.is_in(list(column.values))).all():
         return f"is {values.filter(~known)[0]!r}, which is not declared"
     return None

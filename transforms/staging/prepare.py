@@ -74,7 +74,12 @@ def stage_source(
     fills, series_waves = add_covariates(stage, calendar)
     add_design(stage, calendar)
     seam = (study.panel.seam_every, study.panel.seam_start) if study.panel else (None, None)
-    shape = carried_shape(stage, Shape(states=tuple(states), seam=seam[0] is not None))
+    shape = carried_shape(
+        stage,
+        Shape(
+            states=tuple(states), next_states=tuple(dict.fromkeys([*states, *destinations])), seam=seam[0] is not None
+        ),
+    )
 
     order = durations_order(stage) if study.durations else panel_order(stage)
     stage.build(*order)

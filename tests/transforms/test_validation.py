@@ -1,0 +1,98 @@
+"""Each check fails on a table that breaks its rule."""
+
+import polars as pl
+import pytest
+
+from sojourn.pipelines.derive import validate
+from sojourn.schemas.errors import SojournError
+from sojourn.schemas.tables.derived import Shape, declare
+from sojourn.schemas.tables.validation import batch_schema, check_frame
+from sojourn.transforms import validation
+from support.panels import build, tables_of, wide
+
+FRAME = wide("aabbb", "aa.ab", "bbbba", w=[1, 2, 3])
+DESIGN = {"weight": "w", "replicates": ["w", "w"], "fay": 0.5}
+
+
+@pytest.fixture(scope="module")
+def built():
+    return build(FRAME, design=DESIGN)
+
+
+BREAKS = [
+    *((table, "key_unique", f"INSERT INTO {table} FROM {table} LIMIT 1") for table in declare(Shape(n_replicates=1))),
+    *(
+        (table, "counts_reconcile", f"DELETE FROM {table} WHERE person_no = 3")
+        for table in declare(Shape(n_replicates=1))
+    ),
+    ("raw.source", "counts_reconcile", "DELETE FROM raw.source WHERE id = '1'"),
+    ("persons", "spells_match", "UPDATE spells SET person_id = '9' WHERE person_no = 2"),
+    ("spells", "no_overlap", "UPDATE spells SET start_wave = 2 WHERE person_no = 1 AND spell = 2"),
+    ("spells", "times_agree", "UPDATE spells SET upper = 9 WHERE event = 0"),
+    (
+        "person_spell_period",
+        "time_adds_up",
+        "UPDATE person_spell_period SET width = 2 WHERE person_no = 3 AND period = 2",
+    ),
+    (
+        "person_spell_period",
+        "event_is_last",
+        "UPDATE person_spell_period SET event = 2 - period WHERE person_no = 1 AND spell = 1",
+    ),
+    ("backward_recurrence", "times_agree", "UPDATE backward_recurrence SET time = time + 1"),
+    ("forward_recurrence", "times_agree", "UPDATE forward_recurrence SET event = 1 - event"),
+]
+
+
+def test_sound_tables_pass_and_every_check_has_a_break(built):
+    checks = validate(built.con, built.study, built.derived)
+    assert all(check.passed and check.n_failed == 0 for check in checks)
+    assert {(check.table, check.name) for check in checks} == {(table, rule) for table, rule, _ in BREAKS}
+
+
+@pytest.mark.parametrize(("table", "rule", "change"), BREAKS, ids=[f"{table}-{rule}" for table, rule, _ in BREAKS])
+def test_a_broken_rule_is_named(built, table, rule, change):
+    built.con.begin()
+    try:
+        built.con.execute(change)
+        with pytest.raises(SojournError, match=f"{table}, {rule} "):
+            validate(built.con, built.study, built.derived)
+    finally:
+        built.con.rollback()
+
+
+@pytest.mark.parametrize("person", [1, 2, 3])
+def test_ranges_of_persons_miss_nobody(built, monkeypatch, person):
+    monkeypatch.setattr(validation, "_SPELLS_AT_ONCE", 1)
+    built.con.begin()
+    try:
+        built.con.execute(f"UPDATE spells SET lower = 99 WHERE spell = 1 AND person_no = {person}")
+        with pytest.raises(SojournError, match=r"times_agree \(1 at fault"):
+            validate(built.con, built.study, built.derived)
+    finally:
+        built.con.rollback()
+
+
+@pytest.fixture(scope="module")
+def recurrence():
+    table = declare(Shape(states=("a", "b")))["forward_recurrence"]
+    return table, tables_of(FRAME)["forward_recurrence"].cast(batch_schema(table))
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"event": pl.col("event") + 1}, "event is 2, above 1"),
+        ({"lower": -pl.col("lower")}, "lower is -3, below 0"),
+        ({"wave": pl.lit(None, pl.Int32)}, "wave is NULL"),
+        ({"time": pl.lit(float("nan"))}, "time is not finite"),
+        ({"wave": pl.col("wave").cast(pl.Int64)}, "wave"),
+        ({"state": pl.lit("c", pl.Enum(["c"]))}, "state"),
+        ({"stray": pl.lit(1)}, "stray"),
+    ],
+)
+def test_pandera_refuses_a_bad_batch(recurrence, change, words):
+    table, frame = recurrence
+    check_frame(table, frame)
+    with pytest.raises(SojournError, match=words):
+        check_frame(table, frame.with_columns(**change))
