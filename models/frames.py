@@ -1,6 +1,7 @@
 """Models on a plain Polars frame, with no warehouse."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import polars as pl
@@ -9,6 +10,7 @@ from sojourn.models.core.survey import Survey
 from sojourn.models.core.table import FrameTable
 from sojourn.models.fitted import Data, Fitted
 from sojourn.models.plan import fit_planned, parse_models, plan
+from sojourn.schemas.derived import Tables
 from sojourn.schemas.errors import DataError, FitError, StudyError, listing
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.series import find_column, resolve
@@ -28,7 +30,7 @@ def fit(
     """Fit one model, given by the keys of a study file's `[models.*]` table. Raises FitError if it has no estimate.
 
     `data` is the table that the kind reads, or the derived tables by name. `design` takes the keys of `[design]`,
-    with names of columns for values.
+    with names of columns for values; the tables of `derive_tables` bring their study's own.
     """
     fitted = list(fit_models(data, {"model": keys}, design=design, outline=outline, batch_rows=batch_rows).values())
     if len(fitted) > 1:
@@ -47,19 +49,30 @@ def fit_models(
     batch_rows: int | None = None,
 ) -> dict[str, Fitted]:
     """Fit several models, which may be compared with each other. A failed one has the status 'failed'."""
-    declared = Design.parse(design or {}, "design")
-    specs = parse_models(models, declared)
     frames = {"": data} if isinstance(data, pl.DataFrame) else dict(data)
+    bracketed = any("lower" in frame and not {"duration", "time"} & set(frame.columns) for frame in frames.values())
+    frames = {name: _from_brackets(frame) for name, frame in frames.items()} if bracketed else frames
     everyone = frames.get("persons", next(iter(frames.values())))
     frames = {name: _completed(frame, everyone) for name, frame in frames.items()}
-    outline = outline or _outline(frames)
-    survey = _survey(declared, frames.get("persons", next(iter(frames.values()))))
+    everyone = frames.get("persons", next(iter(frames.values())))
+    if isinstance(data, Tables):
+        outline = outline or data.derived.outline
+    outline = outline or _outline(frames).model_copy(update={"bracketed": bracketed})
+    if isinstance(data, Tables) and design is None:
+        declared = data.design
+        if "replicate_weights" in frames:
+            everyone = everyone.join(frames["replicate_weights"], "person_no")
+        survey = Survey.of(declared, partial(_of_persons, everyone), outline.n_replicates)
+    else:
+        declared = Design.parse(design or {}, "design")
+        survey = _survey(declared, everyone)
+    specs = parse_models(models, declared)
 
     def table(name: str) -> FrameTable:
         if name not in frames and "" not in frames:
             raise StudyError(f"the model reads the table {name}, which is not among {listing(frames)}.")
         frame = frames[name if name in frames else ""]
-        if declared.weight is not None:
+        if design is not None and declared.weight is not None:
             frame = frame.with_columns(weight=_weights(frame, str(declared.weight)))
         return FrameTable(frame, batch_rows)
 
@@ -68,6 +81,17 @@ def fit_models(
         earlier = {name: model.summary for name, model in fitted.items()}
         fitted |= {model.name: model for model in fit_planned(planned, Data(table, outline, survey), earlier)}
     return fitted
+
+
+def _from_brackets(frame: pl.DataFrame) -> pl.DataFrame:
+    """As the durations layout reads `lower` and `upper`: no upper end means censored, and no lower end 0."""
+    if "upper" not in frame.columns:
+        raise DataError("the column `lower` needs `upper` beside it, with NULL where a spell is censored.")
+    lower, upper = (pl.col(name).cast(pl.Float64).fill_nan(None) for name in ("lower", "upper"))
+    frame = frame.with_columns(lower.fill_null(0), pl.when(upper.is_finite()).then(upper).alias("upper"))
+    if (frame["lower"] > frame["upper"]).any():
+        raise DataError("`lower` is above `upper` in some rows.")
+    return frame.with_columns(duration=pl.coalesce("upper", "lower"), event=pl.col("upper").is_not_null())
 
 
 def _completed(frame: pl.DataFrame, everyone: pl.DataFrame) -> pl.DataFrame:
@@ -155,4 +179,8 @@ def _survey(design: Design, frame: pl.DataFrame) -> Survey:
     persons = pl.DataFrame(columns).unique(maintain_order=True)
     if persons["person_no"].is_duplicated().any() or any(column.has_nulls() for column in persons):
         raise DataError("design: each person needs one stratum, one PSU and one set of replicate weights.")
-    return Survey.of(design, lambda names: persons.select(pl.col("^(person_no|weight)$"), *names), len(replicates))
+    return Survey.of(design, partial(_of_persons, persons), len(replicates))
+
+
+def _of_persons(persons: pl.DataFrame, names: list[str]) -> pl.DataFrame:
+    return persons.select(pl.col("^(person_no|weight)$"), *names)

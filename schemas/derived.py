@@ -1,9 +1,15 @@
 """What deriving the tables leaves behind, besides the tables."""
 
+from typing import TYPE_CHECKING
+
 from pydantic import BaseModel, ConfigDict
 
 from sojourn.schemas.ingested import Count
 from sojourn.schemas.outline import Outline
+from sojourn.schemas.study import Design
+
+if TYPE_CHECKING:
+    import polars as pl
 
 
 class Check(BaseModel):
@@ -27,3 +33,10 @@ class Derived(BaseModel):
     counts: list[Count] = []
     checks: list[Check] = []
     warnings: list[str] = []
+
+
+class Tables(dict[str, "pl.DataFrame"]):
+    """Derived tables as plain frames, by name. `derived` has their outline, accounts and warnings."""
+
+    derived: Derived
+    design: Design

@@ -3,7 +3,8 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sojourn.transforms.frames import Tables, derive_tables
+    from sojourn.schemas.derived import Tables
+    from sojourn.transforms.frames import derive_tables
 
 __all__ = ["Tables", "derive_tables"]
 

@@ -5,7 +5,7 @@ from typing import Any
 import duckdb
 import polars as pl
 
-from sojourn.schemas.derived import Derived
+from sojourn.schemas.derived import Tables
 from sojourn.schemas.errors import DataError
 from sojourn.schemas.sql import literal
 from sojourn.schemas.study import Study
@@ -16,12 +16,6 @@ from sojourn.transforms.staging.prepare import stage_source
 from sojourn.transforms.staging.stage import read_batches
 
 
-class Tables(dict[str, pl.DataFrame]):
-    """The derived tables by name. `derived` has their outline, accounts and warnings."""
-
-    derived: Derived
-
-
 def derive_tables(frame: pl.DataFrame, study: Study | None = None, *, batch_rows: int = 500_000, **keys: Any) -> Tables:
     """Derive every table from a frame in any layout, given a study or its tables as keywords.
 
@@ -29,10 +23,11 @@ def derive_tables(frame: pl.DataFrame, study: Study | None = None, *, batch_rows
     """
     if study is not None and keys:
         raise TypeError("Give a study or its keys, not both.")
+    study = study or Study.parse(keys)
     # DuckDB, in memory, evaluates the study's expressions.
     with duckdb.connect() as con:
         con.from_arrow(frame.to_arrow()).to_table("source")
-        prepared = stage_source(con, study or Study.parse(keys), "source", batch_rows, _dates)
+        prepared = stage_source(con, study, "source", batch_rows, _dates)
         ledger, pieces = Ledger(prepared), []
         for batch in read_batches(con, prepared.cuts):
             pieces.append(derive_batch(batch, prepared.plan))
@@ -42,7 +37,7 @@ def derive_tables(frame: pl.DataFrame, study: Study | None = None, *, batch_rows
         schema = polars_schema(table)
         parts = [piece.frames[name] for piece in pieces if name in piece.frames]
         tables[name] = pl.concat(parts).cast(schema) if parts else schema.to_frame()
-    tables.derived = ledger.close()
+    tables.derived, tables.design = ledger.close(), study.design
     return tables
 
 

@@ -42,6 +42,10 @@ class Likelihood:
     def slopes(self, data: Data, eta: Floats, extra: Floats) -> Slopes:
         raise NotImplementedError
 
+    def coupling(self, theta: Floats, block: "Block") -> Floats | float:
+        """What to add to the information when a contribution spans several rows."""
+        return 0.0
+
     def expected_information(self, data: Data, eta: Floats) -> Floats | None:
         """Each row's expected information in eta, if the variance should rest on that and not on the observed."""
         return None
@@ -114,7 +118,7 @@ class Regression:
         likelihood, scale = self.likelihood, self.scale
 
         def evaluate(theta: Floats) -> Evaluation:
-            return shards.sum(partial(_evaluate, likelihood, scale, theta))
+            return shards.sum(partial(evaluate_block, likelihood, scale, theta))
 
         def reach(step: Floats) -> float:
             moves = shards.map(lambda block: block.x.reach(step[:size], 5))
@@ -242,7 +246,7 @@ def _block(terms: Terms, columns: Sequence[str], weighted: bool, collapse: bool,
     )
 
 
-def _evaluate(likelihood: Likelihood, scale: Floats, theta: Floats, block: Block) -> Evaluation:
+def evaluate_block(likelihood: Likelihood, scale: Floats, theta: Floats, block: Block) -> Evaluation:
     def of_chunk(rows: slice, x: Matrix) -> tuple[Any, ...]:
         data = {name: values[rows] for name, values in block.data.items()}
         return _sums(likelihood, scale, theta, x, data, None if block.weight is None else block.weight[rows])
@@ -251,7 +255,8 @@ def _evaluate(likelihood: Likelihood, scale: Floats, theta: Floats, block: Block
         value, vectors, gram, by_extra, among_extra = reduce(add, starmap(of_chunk, block.x.chunks()))
         products = block.x.expand(vectors)
         second = np.block([[block.x.expand_gram(gram), products[1:].T], [products[1:], among_extra]])
-        return Evaluation(float(value), np.append(products[0], by_extra), -(second + second.T) / 2)
+        information = likelihood.coupling(theta, block) - (second + second.T) / 2
+        return Evaluation(float(value), np.append(products[0], by_extra), information)
 
 
 def _sums(

@@ -93,8 +93,10 @@ def replicated(
             raise FitError(f"under replicate weight {number}: {error}") from None
 
     jobs = (partial(distance, *replicate) for replicate in enumerate(replicates.multipliers(), 1))
-    spread = np.array(list(sample.rows.fan_out(jobs))) * np.sqrt(replicates.scales)[:, None]
-    return np.asarray((spread**2).sum(axis=0) if diagonal else spread.T @ spread)
+    total = np.zeros((len(estimate),) * (1 if diagonal else 2))
+    for scale, away in zip(replicates.scales, sample.rows.fan_out(jobs), strict=True):
+        total += scale * (away**2 if diagonal else np.outer(away, away))
+    return total
 
 
 def _by_person(shard: Scores) -> Scores:

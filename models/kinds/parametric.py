@@ -17,7 +17,7 @@ from sojourn.models.core.regression import Regression
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.spec import Spec, WithExit, WithFormula
-from sojourn.models.lifetimes.fitting import Lifetimes, Straddling, StraddlingRegression
+from sojourn.models.lifetimes.fitting import Lifetimes, Straddling
 from sojourn.models.lifetimes.law import Law
 from sojourn.models.lifetimes.log_rate import Polynomial, WeibullHazard
 from sojourn.models.lifetimes.log_time import BASELINES, ExpPower, LogTime
@@ -119,6 +119,11 @@ class Parametric(WithFormula, WithExit):
             return ["log_shape"] if self.distribution == "weibull" and not smaller.degree else None
         return list(self.law.names[smaller.degree :]) if smaller.degree <= self.degree else None
 
+    def on_own_rows(self, smaller: Spec, outline: Outline) -> Spec:
+        # Cutting a spell into periods leaves its likelihood as it is.
+        cut = isinstance(smaller, Parametric) and self._on_periods(outline)
+        return smaller.model_copy(update={"rows": "periods"}) if cut else smaller
+
     def fit(self, sample: Sample) -> Result:
         sample.require_events()
         law, outline = self.law, sample.outline
@@ -133,10 +138,8 @@ class Parametric(WithFormula, WithExit):
             if empty := sorted(set(range(1, len(self.breaks) + 2)) - set(intervals)):
                 warnings.append(f"No one is at risk in interval {listing(empty)}, which has no term. Mend `breaks`.")
         formula, scale = self.full_formula(), np.sqrt(sample.n_rows / sums.moments).tolist()
-        if straddles:
-            regression: Regression = StraddlingRegression(sample, formula, Straddling(law, scale), rows, collapse=False)
-        else:
-            regression = Regression(sample, formula, Lifetimes(law, scale), rows)
+        likelihood = (Straddling if straddles else Lifetimes)(law, scale)
+        regression = Regression(sample, formula, likelihood, rows, collapse=not straddles)
         level = float(np.log(sums.events / sums.exposure))
         if isinstance(law, LogTime):
             # The exponential-power hazard overflows far past its scale, so that starts beyond every time.

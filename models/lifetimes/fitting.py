@@ -1,14 +1,11 @@
 """The shared likelihood, as a regression."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
 from sojourn.models.core.arrays import Floats, Ints, tally
-from sojourn.models.core.newton import Evaluation, Maximum, maximise
-from sojourn.models.core.regression import Block, Data, Likelihood, Regression, Slopes, _evaluate
-from sojourn.models.core.shards import Shards
+from sojourn.models.core.regression import Block, Data, Likelihood, Slopes
 from sojourn.models.lifetimes.law import Law, Sloped
 from sojourn.models.lifetimes.likelihood import log_event, log_likelihood
 from sojourn.models.lifetimes.rows import TIMES
@@ -65,19 +62,3 @@ class Straddling(Lifetimes):
         starts = np.flatnonzero(data["_shared"][rows] == 1)
         pieces = self.law.cumulative_hazard(data["_lower"][rows], data["_upper"][rows], eta[rows], extra)
         return rows, starts, pieces, log_event(Sloped(np.add.reduceat(pieces.value, starts), np.ones((1, len(starts)))))
-
-
-class StraddlingRegression(Regression):
-    likelihood: Straddling
-
-    def maximise(self, start: Floats, blocks: Shards[Block] | None = None) -> Maximum:
-        shards, size = self.blocks if blocks is None else blocks, len(self.terms.names)
-
-        def evaluate(theta: Floats) -> Evaluation:
-            found = shards.sum(partial(_evaluate, self.likelihood, self.scale, theta))
-            return found._replace(information=found.information + shards.sum(partial(self.likelihood.coupling, theta)))
-
-        def reach(step: Floats) -> float:
-            return max(shards.map(lambda block: float(np.abs(block.x.dot(step[:size])).max())))
-
-        return maximise(evaluate, start, self._gram(shards), reach)

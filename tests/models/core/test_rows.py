@@ -7,6 +7,7 @@ import pytest
 from sojourn.models import fit, fit_models
 from sojourn.schemas.errors import DataError, FitError, StudyError
 from sojourn.schemas.outline import Outline
+from sojourn.transforms import derive_tables
 from support.periods import rossi_periods
 
 
@@ -175,3 +176,36 @@ def test_an_unknown_kind_key_or_model_gets_the_nearest():
     ):
         with pytest.raises(StudyError, match=words):
             fit_models(rossi_periods(), {"base": discrete("1"), "m": keys})
+
+
+@pytest.mark.parametrize("kind", ["cox", "parametric"])
+def test_a_varying_covariate_is_tested_against_a_model_fitted_to_whole_spells(kind):
+    periods = rossi_periods().select("person_id", "spell", "period", "event", "age", "noise")
+    spells = periods.group_by("person_id", "spell").agg(
+        pl.col("age", "noise").first(), pl.col("event").max(), duration=pl.len(), lower=pl.len() - pl.col("event").max()
+    )
+    models = {"a": {"kind": kind, "formula": "age"}, "b": {"kind": kind, "formula": "age + noise", "compare": "a"}}
+    fitted = fit_models({"spells": spells, "person_spell_period": periods}, models)
+    assert (fitted["a"].summary["n_rows"], fitted["b"].summary["n_rows"]) == (spells.height, periods.height)
+    wald, ratio = fitted["b"].comparisons["chi2"]
+    assert ratio == pytest.approx(wald, rel=0.2)
+
+
+def test_a_frame_of_brackets_needs_no_other_column():
+    # Two of four end in (0, 1] and two outlast 1, so exp(-rate) is one half.
+    brackets = pl.DataFrame({"lower": [0, None, 1, 1], "upper": [1, 1, None, np.inf]}, strict=False)
+    assert np.exp(fit(brackets, kind="parametric").estimates["Intercept"]) == pytest.approx(np.log(2))
+
+
+def test_derived_tables_bring_their_design_and_absorbing_states():
+    wide = pl.DataFrame(
+        {"s1": [1] * 4, "s2": [2, 1, 1, 1], "s3": [2, 1, 2, 1], "w": [3, 1, 1, 1], "r1": 1, "r2": [3, 1, 1, 1]}
+    )
+    design = {"weight": "w", "replicates": "r{n}", "method": "brr"}
+    tables = derive_tables(
+        wide, panel={"state": "s{wave}"}, spells={"first_spell": "fresh", "absorbing": [2]}, design=design
+    )
+    fitted = fit(tables, kind="discrete")
+    # Weighted, 4 of 9 periods end in the event; under the first replicate, 2 of 7.
+    assert fitted.estimates["Intercept"] == pytest.approx(np.log(4 / 5))
+    assert fitted.std_errors["Intercept"] == pytest.approx(np.log(2) / np.sqrt(2))

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from sojourn.models.core.matrix import Matrix
 from sojourn.models.core.newton import maximise
-from sojourn.models.core.regression import Block, _evaluate
+from sojourn.models.core.regression import Block, evaluate_block
 from sojourn.models.lifetimes.fitting import Lifetimes
 from sojourn.models.lifetimes.log_rate import EXPONENTIAL, GOMPERTZ, Polynomial, WeibullHazard
 from sojourn.models.lifetimes.log_time import BASELINES
@@ -44,7 +44,7 @@ def test_intervals_cover_the_truth(name):
     law, extra, invert = LAWS[name]
     random, truth, scores = np.random.default_rng(5), np.array([-0.2, 0.5, *extra]), []
     for _ in range(DRAWS):
-        evaluate = partial(_evaluate, Lifetimes(law), np.ones(len(extra)), block=simulated(random, invert))
+        evaluate = partial(evaluate_block, Lifetimes(law), np.ones(len(extra)), block=simulated(random, invert))
         found = maximise(evaluate, truth)
         scores.append((found.theta - truth) / np.sqrt(np.diag(found.inverse())))
     assert (np.abs(scores) < 1.96).mean(axis=0) == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / DRAWS))
