@@ -95,11 +95,14 @@ def publish(request: Request, tables: dict[str, pl.DataFrame], started: float, f
             published.copy_to(private_file(space.build))
         with open_private(space.build, DEFAULT_MEMORY, 1) as con:
             build = Build(con, request.warehouse, previous, [*RESULT_TABLES, *MONTECARLO.values()])
-            build.stage(tables)
-            for name in MONTECARLO.keys() - tables.keys():
-                if Name("results", name) in previous.tables.keys() - set(previous.altered):
-                    build.stage_kept(name)
-            build.store_results([])
+            intact = previous.tables.keys() - set(previous.altered)
+            kept = {
+                name: con.sql(f"FROM results.{name}").pl() for name in MONTECARLO if Name("results", name) in intact
+            }
+            build.drop(["results"])
+            build.create_results()
+            for name, rows in (kept | tables).items():
+                build.add_results(name, rows)
             settings = json.dumps({"studies": list(request.studies), "draws": request.draws, "seed": request.seed})
             record = new_record("montecarlo", None, settings)
             record = replace(

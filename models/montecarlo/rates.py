@@ -46,7 +46,7 @@ def _first_events(rng: np.random.Generator, draws: int, size: int) -> Iterator[p
 
 
 def _repeated_events(rng: np.random.Generator, draws: int, size: int) -> Iterator[pl.DataFrame]:
-    stop = np.zeros((draws, size, 1))
+    stop: Floats = np.zeros((draws, size, 1))
     while stop[..., -1].min() <= 5:
         stop = np.concatenate([stop, stop[..., -1:] + rng.exponential(size=(draws, size, 8)).cumsum(axis=2)], axis=2)
     start, stop = stop[..., :-1].reshape(draws, -1), stop[..., 1:].reshape(draws, -1)
@@ -55,7 +55,7 @@ def _repeated_events(rng: np.random.Generator, draws: int, size: int) -> Iterato
         opens = 0 if name == "last_spell_far" else year - 1
         time = np.minimum(stop, year) - np.maximum(start, opens)
         spells = Histories(time.clip(min=0), stop <= year, last=stop > year, after_event=start > opens)
-        yield _estimates((2, f"year {year}", name, size), spells, 1.0 * (time > 0))
+        yield _estimates((2, f"year {year}", name, size), spells, (time > 0).astype(float))
 
 
 def _estimates(key: tuple[int, str, str, int], spells: Histories, weight: Floats | float = 1.0) -> pl.DataFrame:

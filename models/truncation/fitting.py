@@ -10,7 +10,7 @@ import polars as pl
 from sojourn.models.core.arrays import Floats, run_starts
 from sojourn.models.core.compare import FRAILTY
 from sojourn.models.core.estimates import Estimates
-from sojourn.models.core.newton import Evaluation, Maximum, maximise
+from sojourn.models.core.newton import UNBOUNDED, Evaluation, Maximum, maximise
 from sojourn.models.core.regression import Block, Likelihood, Regression
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
@@ -22,6 +22,9 @@ from sojourn.models.truncation.independent import Independent
 from sojourn.schemas.errors import FitError
 
 Model = Independent | Frailty
+
+# Information for each row below this share of the largest is within the quadrature's error.
+_NOISE = 1e-8
 
 
 class _Declared(Likelihood):
@@ -49,14 +52,12 @@ class Truncated(Regression):
             moves = shards.map(lambda block: float(np.abs(block.x.dot(step[:size])).max()))
             return float(max(*moves, 6 * np.abs(step[size:]).max()))
 
-        evaluate = partial(_total, model, shards, False)
-        maximum = maximise(evaluate, start, gram[: len(start), : len(start)], reach)
+        evaluate, gram = partial(_total, model, shards, False), gram[: len(start), : len(start)]
+        maximum = maximise(evaluate, start, gram, reach)
         if isinstance(model, Frailty) and maximum.theta[-1] < 0:
             # The likelihood is even in sd.
-            return maximise(
-                evaluate, np.append(maximum.theta[:-1], -maximum.theta[-1]), gram[: len(start), : len(start)], reach
-            )
-        return maximum
+            maximum = maximise(evaluate, np.append(maximum.theta[:-1], -maximum.theta[-1]), gram, reach)
+        return _without_noise(maximum)
 
     def accurate_maximum(self, start: Floats) -> tuple[Maximum, float]:
         """The maximum, and how far its log-likelihood moves when the quadrature has twice the nodes."""
@@ -94,8 +95,8 @@ class Truncated(Regression):
         """The coefficients and shape of a fit that may lack the later parameters."""
         size = len(self.terms.names) + 1
         padding = (0, len(self.names) - len(maximum.theta))
-        directions = {name: np.pad(getattr(maximum, name), (padding, (0, 0))) for name in ("unbounded", "null")}
-        own = self.own(replace(maximum, theta=np.pad(maximum.theta, padding), **directions))
+        unbounded, null = (np.pad(part, (padding, (0, 0))) for part in (maximum.unbounded, maximum.null))
+        own = self.own(replace(maximum, theta=np.pad(maximum.theta, padding), unbounded=unbounded, null=null))
         return dict(zip(self.names[:size], own.estimate[:size].tolist(), strict=True))
 
 
@@ -112,6 +113,22 @@ def _evaluate(model: Model, theta: Floats, complete: bool, block: Block) -> Eval
     # numpy's error state belongs to the thread.
     with np.errstate(all="ignore"):
         return model.evaluate(theta, complete, block)
+
+
+def _without_noise(maximum: Maximum) -> Maximum:
+    """A term that runs off to infinity can come to rest on the quadrature's error, and pass for an estimate."""
+    values, vectors = np.linalg.eigh(maximum.basis.T @ maximum.information @ maximum.basis)
+    faint = values < _NOISE * values.max(initial=0)
+    if not faint.any():
+        return maximum
+    lost = maximum.basis @ vectors[:, faint]
+    diverges = (lost**2).sum(axis=1) > 1e-9 * (maximum.basis**2).sum(axis=1)
+    return replace(
+        maximum,
+        notes=dict.fromkeys(np.flatnonzero(diverges).tolist(), UNBOUNDED) | maximum.notes,
+        basis=maximum.basis @ vectors[:, ~faint],
+        unbounded=np.hstack([maximum.unbounded, lost * diverges[:, None]]),
+    )
 
 
 def _with_fineness(model: Model, fineness: int) -> Model:

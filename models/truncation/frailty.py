@@ -17,6 +17,7 @@ import numpy as np
 from sojourn.models.core.arrays import Floats, Ints, run_starts
 from sojourn.models.core.newton import Evaluation
 from sojourn.models.core.regression import Block, Data
+from sojourn.models.core.shards import add
 from sojourn.models.truncation.quadrature import resolution
 from sojourn.models.truncation.residual import Curved
 from sojourn.models.truncation.spells import Spells
@@ -61,7 +62,7 @@ class Frailty:
         weights = block.weights[block.data["_first"] > 0]
         for units in self._units(block):
             part = self._evaluate(theta, complete, units, weights[units.person] * units.sign)
-            total = Evaluation._make(a + b for a, b in zip(total, part, strict=True))
+            total = add(total, part)
         return total
 
     def scores(self, theta: Floats, block: Block) -> Floats:

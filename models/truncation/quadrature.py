@@ -17,6 +17,8 @@ _STRETCH = 4.0
 # How far a power-law tail is followed, in log u. It sums a tail as slow as u ** -1.001.
 _HEAVY_REACH = 3e4
 _MOST_NODES = 800
+# How far, in log u, the even nodes go out of their way for another factor.
+_FARTHEST = 12
 
 
 class Rule(NamedTuple):
@@ -28,11 +30,16 @@ class Rule(NamedTuple):
 
 def resolution(baseline: LogTime, shape: float) -> float:
     """A step in log time over which the baseline changes little enough for nine digits."""
-    return 0.3 / max(shape * (2.5 if isinstance(baseline, ExpPower) else 1), 1)
+    return 0.3 / max(shape * (3.2 if isinstance(baseline, ExpPower) else 1), 1)
 
 
-def rule(baseline: LogTime, shape: float, log_seen: Floats, step: float, fineness: int = 1) -> Rule:
-    """Nodes for spells of scale 1. They lie evenly from the time seen to where the spell has surely ended."""
+def rule(
+    baseline: LogTime, shape: float, log_seen: Floats, step: float, fineness: int = 1, cover: Floats | None = None
+) -> Rule:
+    """Nodes for spells of scale 1. They lie evenly from the time seen to where the spell has surely ended.
+
+    They also reach the rows of `cover`, which say where some other factor of the integrand turns.
+    """
     heavy = isinstance(baseline, LogLogistic)
     typical = _log_wait(baseline, shape, log_seen, 1.0)
     low = np.where(np.isfinite(log_seen), np.minimum(log_seen, typical), typical).clip(max=0) - 8 * step - 1 / shape
@@ -41,6 +48,9 @@ def rule(baseline: LogTime, shape: float, log_seen: Floats, step: float, finenes
         if heavy
         else _log_wait(baseline, shape, log_seen, 32 + 5 / shape + 3 * shape)
     )
+    if cover is not None:
+        low = cover.min(axis=0).clip(low - _FARTHEST, low)
+        high = cover.max(axis=0).clip(high, high + _FARTHEST * heavy)
     even = int(min(np.ceil((high - low).max() / step), _MOST_NODES)) * fineness
     width, stretch = ((high - low) / even)[:, None], _STRETCH * fineness
     scale = stretch * float(width.min())

@@ -116,10 +116,11 @@ class Integral:
         return np.hstack(parts)
 
     def _integrate(self, log_seen: Floats, count: Count | None) -> Curved:
-        step = resolution(self.baseline, self.shape)
+        step, cover = resolution(self.baseline, self.shape), None
         if count is not None:
             step = min(step, 0.6 / (abs(count.slope) * np.sqrt(count.later.max() + 4) + 1e-9))
-        log_elapsed, log_weight = rule(self.baseline, self.shape, log_seen, step, self.fineness)
+            cover = (np.log([0.3 + 0 * count.later, count.later + 10]) - count.level) / (count.slope or 1e-9)
+        log_elapsed, log_weight = rule(self.baseline, self.shape, log_seen, step, self.fineness, cover)
         log_total = np.logaddexp(log_elapsed, log_seen[:, None])
         whole = self._log_survival(log_total)
         if self.ended:

@@ -30,7 +30,7 @@ def publish(request: montecarlo.Request, tables: dict[str, pl.DataFrame], starte
 
 
 # Small fits hold the interpreter's lock, so more threads gain nothing. `with_options(task_runner=...)` spreads them.
-@flow(name="sojourn-montecarlo", persist_result=False, task_runner=ThreadPoolTaskRunner(max_workers=1))  # type: ignore[arg-type]
+@flow(name="sojourn-montecarlo", persist_result=False, task_runner=ThreadPoolTaskRunner(max_workers=1))
 def run_montecarlo(warehouse: str, studies: list[str], draws: int | None, seed: int) -> Path:
     """Draw the samples of each study, summarise the estimates, and publish them."""
     request, started = montecarlo.Request(Path(warehouse), studies, draws, seed), time.time()
