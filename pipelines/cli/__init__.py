@@ -8,7 +8,21 @@ from typing import Annotated
 
 import typer
 
-from sojourn.pipelines.cli import check, diff, init, montecarlo, predict, pull, run, runs, serve, show, sql
+from sojourn.pipelines.cli import (
+    check,
+    diff,
+    init,
+    montecarlo,
+    plot,
+    predict,
+    pull,
+    report,
+    run,
+    runs,
+    serve,
+    show,
+    sql,
+)
 from sojourn.pipelines.cli.common import say
 from sojourn.schemas.errors import SojournError
 
@@ -28,6 +42,8 @@ app.command()(show.show)
 app.command()(sql.sql)
 app.command()(pull.pull)
 app.command()(predict.predict)
+app.command()(report.report)
+app.command()(plot.plot)
 app.command()(runs.runs)
 app.command()(diff.diff)
 app.command()(serve.serve)

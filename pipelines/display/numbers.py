@@ -15,7 +15,7 @@ def number(value: float | None, digits: int = 3) -> str:
         return f"{value:.2e}"
     if 0 < size < 10 ** -(digits - 1):
         return f"{value:#.{max(digits - 1, 2)}g}"
-    return f"{value:,.{digits if size < 1000 else 1}f}"
+    return f"{value:,.{digits if size < 1000 else min(digits, 2)}f}"
 
 
 def amount(value: float | None) -> str:

@@ -61,7 +61,7 @@ def brief(run: Run) -> Iterator[Block]:
     for step, title in steps.items():
         kept = [count for count in run.step(step) if not count.outcome.startswith(LEFT_OUT)]
         if len(kept) > 1 or (kept and step != "persons"):
-            yield Line(f"{title}: {', '.join(f'{count.n:,} {_phrase(count.outcome)}' for count in kept)}.")
+            yield Line(f"{title}: {', '.join(f'{count.n:,} {phrase(count.outcome)}' for count in kept)}.")
     left_out = [
         f"{count.n:,} {count.unit} ({count.outcome.removeprefix(LEFT_OUT).strip(': ')})"
         for count in run.counts
@@ -85,6 +85,6 @@ def accounting(run: Run) -> Grid:
     return Grid(["step", "n", "unit", "outcome", "share"], rows, text=(0, 2, 3))
 
 
-def _phrase(outcome: str) -> str:
+def phrase(outcome: str) -> str:
     what, _, why = outcome.partition(": ")
     return f"{what} ({why.replace('_', ' ')})" if why else what
