@@ -125,7 +125,8 @@ def _compare(
     if summary["status"] != "ok":
         result.warnings.append(f"Not compared with {against}, which failed.")
         return
-    nested = Smaller(against, other, data.sample(other), summary["log_likelihood"], summary["n_parameters"])
+    rows = data.sample(spec.on_own_rows(other, data.outline))
+    nested = Smaller(against, other, rows, summary["log_likelihood"], summary["n_parameters"])
     result.comparisons += compare(spec, sample, result, nested)
 
 

@@ -1,0 +1,165 @@
+"""Cox's (1972) proportional hazards model on start-stop rows."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+from pydantic import PrivateAttr, model_validator
+
+from sojourn.models.core.arrays import Floats
+from sojourn.models.core.formula import parse
+from sojourn.models.core.profiles import Profile, profile_frame
+from sojourn.models.core.result import Result
+from sojourn.models.core.sample import Sample
+from sojourn.models.core.spec import Spec, WithExit
+from sojourn.models.coxph.fitting import CoxFit
+from sojourn.models.coxph.keys import WithBaseline
+from sojourn.models.coxph.prediction import predict
+from sojourn.schemas.errors import FitError, StudyError
+from sojourn.schemas.outline import Outline
+from sojourn.schemas.section import Expr
+from sojourn.schemas.sql import mentioned
+
+_OF_PERIODS = ("period", "t_start", "t_stop", "width", "wave", "seam")
+_OUTCOMES = ("duration", "lower", "upper", "end_wave", "censor_reason")
+
+
+class Cox(WithBaseline, WithExit):
+    # "duration", "calendar", or SQL for an age.
+    clock: Expr = "duration"
+
+    # Set on the smaller model of a comparison, whose rows must be cut as the larger one's are.
+    _on_periods: bool = PrivateAttr(False)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for name in (*parse(self.formula).variables, *self.strata):
+            if name in _OUTCOMES:
+                raise ValueError(f"{name!r} is known only when the spell ends. For the time so far, use `period`")
+        self.check_profiles(self._supplied)
+        return self
+
+    def full_formula(self) -> str:
+        return self.with_intercept()
+
+    def table(self, outline: Outline) -> str:
+        changing = [*_OF_PERIODS, *outline.varying]
+        names = {*parse(self.formula).variables, *self.strata}
+        in_sql = [name for sql in (self.where, self._age) if sql for name in mentioned(sql, changing)]
+        return "person_spell_period" if self._on_periods or in_sql or names & set(changing) else "spells"
+
+    def columns(self, outline: Outline) -> list[str]:
+        periods = self.table(outline) != "spells"
+        names = ["t_start", "t_stop"] if periods else ["entry", "duration"]
+        if self.clock == "calendar" or self._at_first_wave(outline):
+            names.append("wave" if periods else "start_wave")
+        return names
+
+    def expressions(self) -> dict[str, str]:
+        return {"_age": f"CAST(({self._age}) AS DOUBLE)"} if self._age else {}
+
+    def exclusions(self, outline: Outline) -> dict[str, pl.Expr]:
+        if self.table(outline) != "spells":
+            return {}
+        # An event at time 0 has everyone who starts at 0 as its risk set. One at a later entry has none of its own.
+        at_origin = (pl.col("duration") == 0) & (pl.col("event") == 1) & (self.clock == "duration")
+        return {"n_zero_length": (pl.col("duration") <= pl.col("entry")) & ~at_origin}
+
+    def check(self, outline: Outline) -> None:
+        if self.clock == "calendar" and not outline.is_panel:
+            raise StudyError(
+                'clock = "calendar" needs waves. With durations, name the covariate that dates each start.'
+            )
+        if self.table(outline) != "spells" and not outline.has_periods:
+            raise StudyError(
+                "a covariate that changes within a spell needs periods, which need whole-number durations."
+            )
+
+    def on_own_rows(self, smaller: Spec, outline: Outline) -> Spec:
+        if not isinstance(smaller, Cox) or self.table(outline) == "spells":
+            return smaller
+        split = smaller.model_copy()
+        split._on_periods = True
+        return split
+
+    def fit(self, sample: Sample) -> Result:
+        outline = sample.outline
+        start, stop = self._times(outline)
+        rows = sample.rows.view(lambda frame: frame.with_columns(_start=start, _stop=stop))
+        extents = pl.concat(rows.map(_extent))
+        if not np.isfinite(extents.to_numpy()).all():
+            raise FitError("the clock is infinite in some rows.")
+        if self.clock == "duration":
+            from_origin = pl.when(pl.col("_start") == 0).then(-np.inf).otherwise("_start")
+            rows = rows.view(lambda frame: frame.with_columns(_start=from_origin))
+        origin, width = extents.min().row(0)[:2]
+        profiles = {
+            name: (values, partial(self._covariates, values, origin, width)) for name, values in self.profiles.items()
+        }
+        result = CoxFit(sample, rows, self.full_formula(), self.covariates(), self.ties == "efron").result(profiles)
+        if self._at_first_wave(outline):
+            result.warnings.append(
+                f"The clock is read as the age at the panel's first wave, {outline.calendar[0]}. For another reading, "
+                'write it with `wave`, as in clock = "wave - birth_year".'
+            )
+        if outline.bracketed:
+            result.warnings.append(
+                'Times are known only within brackets, and this model takes `duration` as exact. kind = "parametric" '
+                "uses the brackets."
+            )
+        return result
+
+    def predict(self, stored: Mapping[str, Any], frame: pl.DataFrame) -> pl.DataFrame:
+        return predict(stored, frame)
+
+    @property
+    def _age(self) -> str | None:
+        return None if self.clock in ("duration", "calendar") else self.clock
+
+    @property
+    def _supplied(self) -> tuple[str, ...]:
+        """The columns that a curve's own clock determines."""
+        return {"duration": ("period", "t_start", "t_stop", "width"), "calendar": ("wave", "width")}.get(self.clock, ())
+
+    def _moves(self, outline: Outline) -> bool:
+        """Whether the age is that of the row's own start."""
+        return bool(mentioned(self._age or "", [*_OF_PERIODS, *outline.varying, "entry"]))
+
+    def _at_first_wave(self, outline: Outline) -> bool:
+        dated = self._moves(outline) or mentioned(self._age or "", ["start_wave"])
+        return self._age is not None and outline.is_panel and not dated
+
+    def _times(self, outline: Outline) -> tuple[pl.Expr, pl.Expr]:
+        start, stop, *wave = (pl.col(name).cast(pl.Float64) for name in self.columns(outline))
+        if self.clock == "duration":
+            return start, stop
+        if self.clock == "calendar":
+            begin = wave[0]
+        elif self._at_first_wave(outline):
+            begin = pl.col("_age") + (wave[0] - outline.calendar[0])
+        elif self._moves(outline) or outline.is_panel:
+            begin = pl.col("_age")
+        else:
+            return pl.col("_age") + start, pl.col("_age") + stop
+        return begin, begin + (stop - start)
+
+    def _covariates(self, values: Profile, origin: float, width: float, times: Floats) -> pl.DataFrame:
+        """A path has a value for each step of the clock from the earliest entry."""
+        clock = [name for name in parse(self.formula).variables if name in self._supplied]
+        lengths = [len(value) for value in values.values() if isinstance(value, list)]
+        if not clock and not lengths:
+            return profile_frame(values, pl.DataFrame({"_row": [0]}))
+        step = np.maximum(np.ceil((times - origin) / width - 1e-9) - 1, 0).astype(int)
+        step = step[step < min(lengths)] if lengths else np.zeros_like(step)
+        rows: pl.DataFrame = profile_frame(values, pl.DataFrame({"_row": np.arange(min(lengths, default=1))}))[step]
+        time = pl.Series(times[: len(step)])
+        known = {"period": time - width + 1, "t_start": time - width, "t_stop": time, "wave": time - width}
+        return rows.with_columns(_time=time, **{name: known.get(name, pl.lit(width)) for name in clock})
+
+
+def _extent(frame: pl.DataFrame) -> pl.DataFrame:
+    """The earliest entry, the width of the narrowest period, and the latest exit."""
+    width = (pl.col("t_stop") - pl.col("t_start")).min() if "t_stop" in frame else pl.lit(1)
+    return frame.select(pl.col("_start").min(), width.cast(pl.Float64).alias("width"), pl.col("_stop").max())
