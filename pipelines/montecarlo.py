@@ -17,9 +17,8 @@ from sojourn.pipelines.runner import new_record
 from sojourn.pipelines.steps import RESULT_TABLES
 from sojourn.schemas.errors import StudyError, nearest
 from sojourn.schemas.tables.montecarlo import MONTECARLO
-from sojourn.warehouse import versions
 from sojourn.warehouse.build import Build
-from sojourn.warehouse.connection import open_private, private_file
+from sojourn.warehouse.connection import foreign, open_private, private_file
 from sojourn.warehouse.previous import Name, Previous
 from sojourn.warehouse.published import Published
 from sojourn.warehouse.workspace import Workspace
@@ -107,7 +106,7 @@ def publish(request: Request, tables: dict[str, pl.DataFrame], started: float, f
             record = new_record("montecarlo", None, settings)
             record = replace(
                 record,
-                run_id=previous.run_id + 1,
+                run_id=previous.last.run_id + 1,
                 started_at=time.strftime("%Y-%m-%d %H:%M:%S", time.gmtime(started)),
                 seconds=time.time() - started,
                 status="ok",
@@ -124,7 +123,7 @@ def publish(request: Request, tables: dict[str, pl.DataFrame], started: float, f
 def _opened(warehouse: Path) -> Iterator[tuple[Workspace, Published, Previous]]:
     space = Workspace(warehouse)
     if space.warehouse.is_dir():
-        raise versions.foreign(warehouse)
+        raise foreign(warehouse)
     try:
         with space.locked(lambda: None), ExitStack() as stack:
             published = Published(space.warehouse)

@@ -15,15 +15,15 @@ from sojourn.pipelines.keys import Keys, versions
 from sojourn.pipelines.preload import checking_models
 from sojourn.pipelines.resources import DEFAULT_MEMORY, Progress, Resources, unwatched
 from sojourn.pipelines.steps import RESULT_TABLES, Reusable, Steps
-from sojourn.schemas.errors import RefusalError, SojournError, StudyError, listing
+from sojourn.schemas.errors import PassingError, RefusalError, SojournError, StudyError, listing
 from sojourn.schemas.study import Study
 from sojourn.warehouse import versions as formats
 from sojourn.warehouse.build import Build
-from sojourn.warehouse.connection import is_duckdb, open_private, private_file
+from sojourn.warehouse.connection import open_private, open_read_only, private_file
 from sojourn.warehouse.previous import Previous
 from sojourn.warehouse.published import Published
 from sojourn.warehouse.reading import study_name
-from sojourn.warehouse.workspace import RunRecord, Workspace
+from sojourn.warehouse.workspace import RunRecord, Workspace, since
 
 # Above this size, a warehouse that is up to date is not copied just to add a row to meta.runs.
 LARGE_WAREHOUSE = 200 * 10**6
@@ -72,8 +72,10 @@ class Run:
 
     @contextmanager
     def opened(self) -> Iterator["Run"]:
-        if self.warehouse.exists() and not (self.warehouse.is_file() and is_duckdb(self.warehouse)):
-            raise formats.foreign(self._shown)
+        if self.warehouse.exists() and not self._space.folder.exists():
+            # Some other file is refused before a work folder is made beside it.
+            with suppress(PassingError), open_read_only(self.warehouse) as con:
+                formats.version_of(con, self.warehouse)
         waiting = f"Another run is writing {self._shown}. Waiting for it to end."
         with ExitStack() as lock:
             try:
@@ -98,7 +100,7 @@ class Run:
             raise
         stack.callback(self._published.release)
         self._previous = previous = self._read_previous()
-        self._record = self._space.begin(begun, previous.run_id)
+        self._record = self._space.begin(begun, previous.last)
         if previous.altered:
             names = listing(f"{name.schema}.{name.table}" for name in previous.altered)
             self._options.notify(f"Rebuilding {names}, which someone changed after the last run.")
@@ -147,9 +149,7 @@ class Run:
         self.steps.store_results()
         failed = self.steps.failed
         record = self._ended("partial", f"Failed: {listing(failed)}") if failed else self._ended("ok", None)
-        unpublished = [
-            earlier for earlier in self._space.journal(self._previous.run_id) if earlier.run_id < record.run_id
-        ]
+        unpublished = since(self._previous.last, self._space.journal())[:-1]  # the last is this run
         meta = {table: [(record.run_id, *row) for row in rows] for table, rows in self.steps.meta().items()}
         self._build.record(record.run_id, {**meta, "runs": [astuple(run) for run in (*unpublished, record)]})
         self._build.con.close()

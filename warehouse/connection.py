@@ -39,8 +39,11 @@ def open_read_only(path: Path) -> Connection:
         con.execute(f"ATTACH {literal(path.absolute())} AS {CATALOG} (TYPE duckdb, READ_ONLY); USE {CATALOG}")
     except duckdb.Error as error:
         con.close()
-        if "Could not set lock" in str(error):
+        if "Could not set lock" in str(error) or isinstance(error, duckdb.ResourceInUseException):
             raise busy(path) from None
+        # Only now, since reading the file drops the lock of a writer in this process.
+        if not path.is_file() or not is_duckdb(path):
+            raise foreign(path) from None
         raise StudyError(f"{path}: DuckDB cannot open this file: {first_line(error)}") from None
     return con
 
@@ -70,6 +73,10 @@ def open_private(folder: Path, memory: int, threads: int) -> Connection:
 
 def private_file(folder: Path) -> Path:
     return folder / f"{CATALOG}.duckdb"
+
+
+def foreign(path: Path) -> StudyError:
+    return StudyError(f"{path}: this file is not a Sojourn warehouse, and it was left as it is. Name another file.")
 
 
 def busy(path: Path) -> PassingError:

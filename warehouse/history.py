@@ -7,8 +7,9 @@ from typing import Any
 
 from sojourn.schemas.errors import StudyError, listing
 from sojourn.schemas.tables.meta import PUBLISHED, RUNS
+from sojourn.warehouse.previous import LastRun
 from sojourn.warehouse.reading import Warehouse
-from sojourn.warehouse.workspace import RunRecord, Workspace
+from sojourn.warehouse.workspace import RunRecord, Workspace, since
 
 
 def list_runs(path: Path) -> list[RunRecord]:
@@ -23,8 +24,7 @@ def list_runs(path: Path) -> list[RunRecord]:
     columns = ", ".join("started_at::VARCHAR" if name == "started_at" else name for name in RUNS.names)
     with Warehouse(path) as warehouse:
         stored = [RunRecord(*row) for row in warehouse.rows(f"SELECT {columns} FROM meta.runs ORDER BY run_id")]
-    last = stored[-1].run_id if stored else 0
-    return stored + [record for record in journal if record.run_id > last]
+        return stored + since(LastRun.of(warehouse.connection), journal)
 
 
 def pick_runs(runs: list[RunRecord], old: int | None, new: int | None) -> tuple[RunRecord, RunRecord]:

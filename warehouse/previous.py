@@ -10,7 +10,7 @@ import duckdb
 from sojourn.schemas.sql import identifier
 from sojourn.schemas.tables.meta import PUBLISHED
 from sojourn.warehouse import versions
-from sojourn.warehouse.connection import Connection, is_duckdb, open_read_only
+from sojourn.warehouse.connection import Connection, open_read_only
 
 LAST_PUBLISHED = f"(SELECT max(run_id) FROM meta.runs WHERE status IN {PUBLISHED})"
 
@@ -38,11 +38,22 @@ class Step(NamedTuple):
     output: str
 
 
+class LastRun(NamedTuple):
+    """The last row of `meta.runs`."""
+
+    run_id: int = 0
+    started_at: str = ""
+
+    @classmethod
+    def of(cls, con: Connection) -> "LastRun":
+        query = "SELECT run_id, strftime(started_at, '%Y-%m-%d %H:%M:%S.%g') FROM meta.runs ORDER BY 1 DESC LIMIT 1"
+        return cls(*next(iter(con.execute(query).fetchall()), ()))
+
+
 @dataclass(frozen=True)
 class Previous:
     version: int = versions.CURRENT
-    # The last run in meta.runs.
-    run_id: int = 0
+    last: LastRun = field(default_factory=LastRun)
     steps: dict[str, Step] = field(default_factory=dict)
     tables: dict[Name, Fingerprint] = field(default_factory=dict)
     # Sojourn's tables that someone has changed or dropped since.
@@ -51,22 +62,20 @@ class Previous:
     @classmethod
     def read(cls, path: Path, untouched: bool, memory: int) -> "Previous":
         """A file that is not a warehouse in a known format is refused."""
-        if not path.is_file() or not is_duckdb(path):
-            raise versions.foreign(path)
         with open_read_only(path) as con:
             con.execute(f"SET memory_limit = '{memory}B'")
             version = versions.version_of(con, path)
-            [(run_id,)] = con.execute("SELECT coalesce(max(run_id), 0) FROM meta.runs").fetchall()
+            last = LastRun.of(con)
             if version < versions.CURRENT:
-                return cls(version, run_id)
+                return cls(version, last)
             try:
                 tables = owned_tables(con)
                 query = f"SELECT step, key, reused, seconds, output FROM meta.steps WHERE run_id = {LAST_PUBLISHED}"
                 steps = {step: Step(*rest) for step, *rest in con.execute(query).fetchall()}
             except duckdb.ProgrammingError:  # someone dropped the record, so nothing can be trusted
-                return cls(version, run_id)
+                return cls(version, last)
             altered = () if untouched else tuple(name for name in tables if _differs(con, name, tables[name]))
-        return cls(version, run_id, steps, tables, altered)
+        return cls(version, last, steps, tables, altered)
 
     def intact(self, schema: str) -> bool:
         return all(name.schema != schema for name in self.altered)

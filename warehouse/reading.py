@@ -93,8 +93,6 @@ class Warehouse:
         self.path = locate(target)
         if not self.path.exists():
             raise StudyError(f"{target}: its warehouse {self.path} does not exist yet. Type: sojourn run {target}")
-        if not is_duckdb(self.path):
-            raise versions.foreign(self.path)
         self.connection: Connection = open_read_only(self.path)
         try:
             versions.require_current(self.connection, self.path)

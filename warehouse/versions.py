@@ -6,17 +6,13 @@ from pathlib import Path
 import duckdb
 
 from sojourn.schemas.errors import StudyError
-from sojourn.warehouse.connection import Connection
+from sojourn.warehouse.connection import Connection, foreign
 
 CURRENT = 1
 
 # MIGRATIONS[n] turns format n into format n + 1. It runs on the private copy that a run builds in. It need only
 # mend meta.* and history.*, since the run rebuilds the other tables.
 MIGRATIONS: dict[int, Callable[[Connection], None]] = {}
-
-
-def foreign(path: Path) -> StudyError:
-    return StudyError(f"{path}: this file is not a Sojourn warehouse, and it was left as it is. Name another file.")
 
 
 def version_of(con: Connection, path: Path) -> int:

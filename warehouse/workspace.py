@@ -10,6 +10,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from sojourn.schemas.errors import StudyError
+from sojourn.warehouse.previous import LastRun
 from sojourn.warehouse.published import settle_logs, stamp
 
 
@@ -27,6 +28,16 @@ class RunRecord:
     study_text: str
     versions: str | None
     flow_run: str | None = None
+
+
+def since(last: LastRun, journal: list[RunRecord]) -> list[RunRecord]:
+    """The journal's runs that `meta.runs` lacks. One that could not open the warehouse had to guess its number."""
+    records: list[RunRecord] = []
+    for record in journal:
+        if record.run_id > last.run_id or record.started_at > last.started_at:
+            before = records[-1].run_id if records else last.run_id
+            records.append(replace(record, run_id=max(record.run_id, before + 1)))
+    return records
 
 
 class Workspace:
@@ -72,18 +83,18 @@ class Workspace:
         except OSError:  # a reader who may not write here cannot tell
             return False
 
-    def journal(self, after: int = 0) -> list[RunRecord]:
-        """The runs that published nothing since run `after`. The next run to publish takes them into `meta.runs`."""
+    def journal(self) -> list[RunRecord]:
+        """The runs that have published nothing. The next run to publish takes them into `meta.runs`."""
         records = []
         for file in self._journal.glob("*.json"):
             with suppress(OSError, ValueError, TypeError):  # taken in meanwhile, or cut short by a power failure
                 records.append(RunRecord(**json.loads(file.read_text(encoding="utf-8"))))
-        return sorted((record for record in records if record.run_id > after), key=lambda record: record.run_id)
+        return sorted(records, key=lambda record: record.run_id)
 
-    def begin(self, record: RunRecord, after: int) -> RunRecord:
+    def begin(self, record: RunRecord, last: LastRun) -> RunRecord:
         """Number a run, and note it as it will stand if it is killed."""
-        last = max((earlier.run_id for earlier in self.journal(after)), default=after)
-        record = replace(record, run_id=last + 1)
+        earlier = since(last, self.journal())
+        record = replace(record, run_id=(earlier[-1].run_id if earlier else last.run_id) + 1)
         self.note(record)
         return record
 
@@ -98,10 +109,10 @@ class Workspace:
             for file in self._journal.iterdir():
                 file.unlink()
 
-    def last_published(self) -> int:
+    def last_published(self) -> LastRun:
         """The number of the last run published, for when the warehouse cannot be asked."""
         number = self._marks()[0]
-        return int(number) if number.isdigit() else 0
+        return LastRun(int(number) if number.isdigit() else 0)
 
     def untouched(self) -> bool:
         """Whether the warehouse is just as the last run left it."""

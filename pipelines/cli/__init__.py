@@ -21,6 +21,7 @@ from sojourn.pipelines.cli import (
     runs,
     serve,
     show,
+    simulate,
     sql,
 )
 from sojourn.pipelines.cli.common import say
@@ -47,6 +48,7 @@ app.command()(plot.plot)
 app.command()(runs.runs)
 app.command()(diff.diff)
 app.command()(serve.serve)
+app.command()(simulate.simulate)
 app.command()(montecarlo.montecarlo)
 
 

@@ -73,8 +73,7 @@ def test_force_and_new_code_repeat_everything(project, monkeypatch):
     [
         ("UPDATE raw.source SET x = 1 - x WHERE rowid = 3", EVERYTHING),
         ("UPDATE person_spell_period SET event = 1 - event WHERE rowid = 3", FROM_DERIVE),
-        ("ALTER TABLE spells RENAME x TO y", FROM_DERIVE),
-        ("DROP TABLE persons", FROM_DERIVE),
+        ("ALTER TABLE spells RENAME x TO y; DROP TABLE persons", FROM_DERIVE),
         ("DELETE FROM results.coefficients WHERE term = 'x'", ("diagnose", "plan", *FITS)),
     ],
 )

@@ -58,6 +58,12 @@ def test_a_reader_keeps_the_old_run_and_does_not_block_the_new(project):
         assert people(project) == 70
 
 
+def test_nor_does_a_reader_in_the_same_process(project):
+    with duckdb.connect(project.warehouse, read_only=True):
+        project.run()
+        assert project.value("SELECT count(*) FROM persons") == 70
+
+
 def test_of_two_runs_at_once_one_waits(project):
     with Workspace(project.warehouse).locked(pytest.fail):
         runs = [start("run", project.study, "--direct") for _ in range(2)]
@@ -151,6 +157,7 @@ def test_nor_over_a_writer_in_the_same_process(project):
         for _ in range(2):
             with pytest.raises(PassingError, match="open for writing"):
                 project.run()
+        assert "open for writing" in sojourn("run", project.study, "--direct", status=1).stderr
     project.run()
     assert people(project) == 70
 

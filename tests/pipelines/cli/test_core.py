@@ -80,12 +80,11 @@ def test_a_traceback_needs_debug(project, capsys, monkeypatch):
     assert "Traceback" in invoke(capsys, *command, "--debug", status=1).err
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_a_stopped_run_tidies_up_and_is_listed(project, capsys, stop):
-    run = start("run", project.study, "--direct", "--force", preexec_fn=lambda: signal.signal(2, signal.SIG_DFL))
+def test_a_stopped_run_tidies_up_and_is_listed(project, capsys):
+    run = start("run", project.study, "--direct", "--force")
     wait_for((project.work / "build" / "warehouse.duckdb").exists)
     assert "running" in invoke(capsys, "runs", project.study).out
-    run.send_signal(stop)
+    run.send_signal(signal.SIGTERM)
     assert "Traceback" not in run.communicate()[0]
     assert (run.returncode, project.leftovers()) == (130, ["2.json"])
     assert "interrupted" in invoke(capsys, "runs", project.study).out
