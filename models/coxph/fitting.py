@@ -14,7 +14,7 @@ from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.terms import Terms
-from sojourn.models.core.variance import Scores, covariance
+from sojourn.models.core.variance import Scores, covariance, replicated
 from sojourn.models.coxph.batch import Batch
 from sojourn.models.coxph.curves import Path, tabulate, thinned
 from sojourn.models.coxph.event_times import EventTimes
@@ -46,7 +46,8 @@ class CoxFit:
         self.times = EventTimes.of(events["_stratum"].to_numpy(), floats(events, "_stop"), events["len"].to_numpy())
         batches = self.rows.keep(partial(Batch.of, terms=self.terms, times=self.times))
         # Centring changes no estimate, and keeps exp(x b) in range for a covariate such as a year.
-        self.centre = centre = _centre(batches, sample.n_rows)
+        centre, self._spread = _centre(batches, sample.n_rows)
+        self.centre = centre
         if centre.any():
             batches = batches.keep(lambda batch: replace(batch, matrix=batch.matrix.shifted(centre)))
         self.likelihood = PartialLikelihood(batches, self.times, Ties.of(self.times.ties, efron), sample.n_rows)
@@ -57,7 +58,7 @@ class CoxFit:
         """Each profile comes with the values by which it picks its strata."""
         maximum, few = self.maximum, len(self.strata) <= _MOST_STRATA
         paths = [path for name, profile in profiles.items() if few for path in self._profile(name, *profile)]
-        estimates, replicates = self._estimates(paths)
+        estimates = self._estimates()
         result = Result(
             estimates, log_likelihood=maximum.log_likelihood, n_parameters=maximum.n_parameters, terms=self.terms
         )
@@ -66,10 +67,14 @@ class CoxFit:
             result.statistics |= proportionality(self.sample, self.point, maximum, estimates, share)
         baselines = self._baselines() if few else {}
         with np.errstate(all="ignore"):
-            for path in baselines.values():
-                result.curves += self._curves(replace(path, x=-self.centre[None]), estimates, None)
-            for path, values in zip(paths, replicates, strict=True):
-                result.curves += self._curves(path, estimates, values)
+            for path in (replace(path, x=-self.centre[None]) for path in baselines.values()):
+                # A baseline has a band only where that costs nothing.
+                variance = path.model_variance(self.point, estimates) * (
+                    1 if self.sample.variance == "model" else np.nan
+                )
+                result.curves += self._curves(path, estimates, variance, baseline=True)
+            for path, variance in zip(paths, self._variances(paths, estimates), strict=True):
+                result.curves += self._curves(path, estimates, variance, baseline=False)
         if not few:
             result.warnings.append(f"With more than {_MOST_STRATA} strata, no baselines or profiles are stored.")
         texts = self.strata.texts() if few else []
@@ -88,26 +93,37 @@ class CoxFit:
         }
         return result
 
-    def _estimates(self, paths: list[Path]) -> tuple[Estimates, list[list[Floats]]]:
-        """The estimates and, under replicate weights, each path's values in each replicate."""
-        maximum, point = self.maximum, self.point
-        replicates: list[list[Floats]] = [[] for _ in paths]
+    def _estimates(self) -> Estimates:
+        maximum, point, likelihood = self.maximum, self.point, self.likelihood
 
         def scores() -> Shards[Scores]:
             scorer = point.scorer()
             return point.batches.view(lambda batch: Scores(batch.persons, scorer(batch)))
 
         def refit(multiplier: Floats) -> Floats:
-            likelihood = self.likelihood.reweighted(multiplier)
-            other = likelihood.maximise(maximum.theta)
-            if paths:
-                there = likelihood.at(other.theta)
-                for path, values in zip(paths, replicates, strict=True):
-                    values.append(path.values(there))
+            other = likelihood.reweighted(multiplier).maximise(maximum.theta)
             return np.where(_redefined(other, maximum), np.nan, other.estimate)
 
         found = covariance(self.sample, maximum.estimate, maximum.inverse(), scores, refit)
-        return Estimates.of(self.names, maximum, found, self.sample.df), replicates
+        return Estimates.of(self.names, maximum, found, self.sample.df)
+
+    def _variances(self, paths: list[Path], estimates: Estimates) -> list[Floats]:
+        sample, point, likelihood = self.sample, self.point, self.likelihood
+        if sample.variance == "model" or not paths:
+            return [path.model_variance(point, estimates) for path in paths]
+        if sample.variance != "replicate":
+            scorer, bread = point.scorer(), self.maximum.inverse()
+            return [path.linearised_variance(sample, point, lambda batch: scorer(batch) @ bread) for path in paths]
+        beta = point.beta
+
+        def refit(multiplier: Floats) -> Floats:
+            other = likelihood.reweighted(multiplier)
+            there = other.at(other.maximise(beta).theta)
+            return np.hstack([path.values(there) for path in paths]).ravel()
+
+        values = np.hstack([path.values(point) for path in paths]).ravel()
+        variances = replicated(sample, values, refit, diagonal=True).reshape(2, -1)
+        return np.hsplit(variances, np.cumsum([len(path.edges) - 1 for path in paths])[:-1])
 
     def _span(self, stratum: int) -> tuple[int, int]:
         start, stop = np.searchsorted(self.times.stratum, [stratum, stratum + 1])
@@ -135,41 +151,29 @@ class CoxFit:
                 paths.append(Path(label, thinned(start, stop, most), x - self.centre))
         return paths
 
-    def _curves(self, path: Path, estimates: Estimates, replicates: list[Floats] | None) -> list[pl.DataFrame]:
-        """`replicates` is None for a baseline, which has a band only where that costs nothing."""
-        sample, point = self.sample, self.point
-        values, gradient = path.values(point), path.gradient(point)
-        if sample.variance == "model":
-            variance = path.model_variance(point, estimates)
-        elif replicates is None:
-            variance = np.full_like(values, np.nan)
-        elif sample.variance == "replicate":
-            assert sample.survey.replicates is not None
-            variance = np.tensordot(sample.survey.replicates.scales, (np.array(replicates) - values) ** 2, 1)
-        else:
-            scorer, bread = point.scorer(), self.maximum.inverse()
-            variance = path.linearised_variance(sample, point, lambda batch: scorer(batch) @ bread)
-        for value, error, slopes in zip(values, variance, gradient, strict=True):
-            # Beside the value itself, so that a slope which is only rounding counts as none.
-            slopes = np.where(np.abs(slopes) > 1e-9 * value[:, None] * self._sizes(path), slopes, 0)
+    def _curves(self, path: Path, estimates: Estimates, variance: Floats, baseline: bool) -> list[pl.DataFrame]:
+        values = path.values(self.point)
+        for value, error, slopes in zip(values, variance, path.gradient(self.point), strict=True):
+            # A slope that is only rounding, beside the value and the column's spread, counts as none.
+            slopes = np.where(np.abs(slopes) > 1e-7 * value[:, None] * self._spread, slopes, 0)
             unknown, diverges = estimates.undetermined(slopes), estimates.diverges(slopes)
             error[unknown | diverges] = np.nan
-            value[unknown & (replicates is not None)] = np.nan
+            # The baseline takes in whatever it absorbs, so it is always defined.
+            value[unknown & (not baseline)] = np.nan
             value[diverges] = np.where(value[diverges] > 1e3, np.inf, np.where(value[diverges] < 1e-6, 0, np.nan))
-        return tabulate(path.label, self.times.time[path.edges[1:] - 1], values, np.sqrt(variance), sample.df)
-
-    def _sizes(self, path: Path) -> Floats:
-        return np.asarray(np.abs(path.x).max(axis=0) + np.abs(self.centre))
+        return tabulate(path.label, self.times.time[path.edges[1:] - 1], values, np.sqrt(variance), self.sample.df)
 
 
 def _events(frame: pl.DataFrame) -> pl.DataFrame:
     return frame.select("_stratum", "_stop").filter(frame["event"] == 1).group_by("_stratum", "_stop").len()
 
 
-def _centre(batches: Shards[Batch], total: float) -> Floats:
-    """The mean of each column that lies further from 0 than its spread. Dummies that are mostly 0 stay sparse."""
+def _centre(batches: Shards[Batch], total: float) -> tuple[Floats, Floats]:
+    """The mean of each column that lies further from 0 than its spread (rare dummies stay sparse), and the spread."""
     sums, squares = batches.sum(lambda b: (b.matrix.tdot(b.weights), np.diag(b.matrix.gram(b.weights))))
-    return np.where(2 * sums**2 > total * squares, sums / total, 0)
+    mean, square = sums / total, squares / total
+    spread = np.sqrt(np.maximum(square - mean**2, 1e-14 * square))
+    return np.where(np.abs(mean) > spread, mean, 0), spread
 
 
 def _redefined(replicate: Maximum, full: Maximum) -> Floats:

@@ -55,7 +55,8 @@ class Cox(WithBaseline, WithExit):
         names = ["t_start", "t_stop"] if periods else ["entry", "duration"]
         if self.clock == "calendar" or self._at_first_wave(outline):
             names.append("wave" if periods else "start_wave")
-        return names
+        # Two models have the same rows only if they agree on `period`.
+        return [*names, "period"] if periods else names
 
     def expressions(self) -> dict[str, str]:
         return {"_age": f"CAST(({self._age}) AS DOUBLE)"} if self._age else {}
