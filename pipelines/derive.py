@@ -29,6 +29,7 @@ __all__ = ["Check", "Derived", "Diagnosed", "Prepared", "derive", "diagnose", "p
 
 # DuckDB writes whole row groups straight to the file, in parallel; the rest of an insert it logs and writes again.
 _ROW_GROUP = 122_880
+_WIDE = 60
 
 
 def prepare(con: duckdb.DuckDBPyConnection, study: Study, ingested: Ingested, resources: Resources) -> Prepared:
@@ -63,7 +64,7 @@ def store(con: duckdb.DuckDBPyConnection, prepared: Prepared, pieces: Iterable[P
             for name in list(piece.frames):
                 frame = piece.frames.pop(name)
                 frame = pl.concat([waiting.pop(name), frame]) if name in waiting else frame
-                ready = frame.height - frame.height % _ROW_GROUP if frame.width < 100 else frame.height
+                ready = _ready(frame)
                 _append(con, name, frame.head(ready))
                 # A gather, since a slice would keep the whole batch alive.
                 waiting[name] = frame[np.arange(ready, frame.height)] if ready else frame
@@ -90,6 +91,11 @@ def _ahead(batches: Iterable[pl.DataFrame], plan: Plan) -> Iterator[Piece]:
                 yield done.result()
         if running is not None:
             yield running.result()
+
+
+def _ready(frame: pl.DataFrame) -> int:
+    """How many rows to append now; the rest wait for the next batch, unless they are too wide to hold."""
+    return frame.height if frame.width > _WIDE else frame.height - frame.height % _ROW_GROUP
 
 
 def _append(con: duckdb.DuckDBPyConnection, table: str, frame: pl.DataFrame) -> None:

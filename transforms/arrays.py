@@ -62,7 +62,7 @@ def locate(keys: Array, wanted: Array) -> Array:
 
 def where_known(values: Array, known: Flags) -> pl.Series:
     """The values, NULL where not known."""
-    return pl.DataFrame({"value": values, "known": known}).select(pl.when("known").then("value")).to_series()
+    return pl.Series(values).set(pl.Series(~known), None)
 
 
 def _index(rows: Array) -> pl.Series:
@@ -73,13 +73,16 @@ def _index(rows: Array) -> pl.Series:
 
 def take(frame: pl.DataFrame, rows: Array) -> dict[str, pl.Series]:
     """The columns at these rows; NULL at a negative one."""
-    index = _index(rows) if frame.width else None
-    return {column.name: column.gather(index) for column in frame if index is not None}
+    if not frame.width:
+        return {}
+    # Indexing is several times as fast as Series.gather, which goes through the query engine.
+    index = _index(rows)
+    return {column.name: column[index] for column in frame}
 
 
 def labels(names: Sequence[str], codes: Array) -> pl.Series:
     """The name of each code; NULL for a negative one."""
-    return pl.Series(names, dtype=pl.Enum(names)).gather(_index(codes))
+    return pl.Series(names, dtype=pl.Enum(names))[_index(codes)]
 
 
 def flat(column: pl.Series) -> pl.Series:

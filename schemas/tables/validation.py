@@ -32,25 +32,30 @@ def batch_schema(table: Declaration) -> pl.Schema:
     return pl.Schema({**polars_schema(table), **{c.name: pl.Enum(map(str, c.values or ())) for c in listed}})
 
 
-@lru_cache(maxsize=32)
-def pandera_schema(table: Declaration) -> "pa.DataFrameSchema":
-    """Names and types by column; values by one check, since each check costs pandera milliseconds in every batch."""
-    import pandera.polars as pa
-
-    columns = {name: pa.Column(kind, nullable=True) for name, kind in batch_schema(table).items()}
-    values = pa.Check(lambda data: not _faults(table, data.lazyframe.collect()), name="values")
-    return pa.DataFrameSchema(columns, checks=[values], name=table.name, strict=True)
-
-
 def check_frame(table: Declaration, frame: pl.DataFrame) -> None:
     """Raise if a column's name or type, a NULL or a value goes against the declaration."""
     from pandera.errors import SchemaError, SchemaErrors
 
     try:
-        pandera_schema(table).validate(frame)
+        _values_schema(table, tuple(frame.schema.items())).validate(frame)
     except (SchemaError, SchemaErrors) as error:
         fault = "; ".join(_faults(table, frame)) if frame.schema == batch_schema(table) else str(error)[:400]
         raise SojournError(f"The table {table.name} failed validation: {fault}.") from error
+
+
+@lru_cache(maxsize=32)
+def _values_schema(table: Declaration, given: tuple[tuple[str, pl.DataType], ...]) -> "pa.DataFrameSchema":
+    """The schema for the values of frames with these columns, once their names and types have passed.
+
+    Each column and each check costs pandera a millisecond or more, which over every batch came to more than deriving
+    the tables. So columns are checked once for all batches that share them, and values by a single check.
+    """
+    import pandera.polars as pa
+
+    columns = {name: pa.Column(kind, nullable=True) for name, kind in batch_schema(table).items()}
+    pa.DataFrameSchema(columns, name=table.name, strict=True).validate(pl.Schema(given).to_frame())
+    values = pa.Check(lambda data: not _faults(table, data.lazyframe.collect()), name="values")
+    return pa.DataFrameSchema(checks=[values], name=table.name)
 
 
 def _faults(table: Declaration, frame: pl.DataFrame) -> list[str]:
