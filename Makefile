@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PARTS := schemas transforms models warehouse pipelines
 
-.PHONY: setup test lint demo docs bench
+.PHONY: setup test lint demo docs bench fixture
 
 setup: .venv/installed
 
@@ -24,3 +24,7 @@ lint: setup build/tree/sojourn
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy $(addprefix -p sojourn.,$(PARTS))
 	PYTHONPATH=build/tree $(BIN)/lint-imports --no-cache
+
+# A small warehouse in the current format, which the tests of later formats migrate.
+fixture: setup
+	PYTHONPATH=tests $(BIN)/python tests/warehouse/test_versions.py
