@@ -35,14 +35,14 @@ class Alternating(OnRecurrence):
 
     def check(self, outline: Outline) -> None:
         super().check(outline)
-        if len(outline.states) < 2 or (len(set(outline.states) - set(outline.absorbing)) > 2 and not self.where):
+        if len(outline.states) < 2:
             raise StudyError(_two_states(outline.states))
 
     def fit(self, sample: Sample) -> Result:
         sample.require_events()
         states = pl.concat(sample.rows.map(lambda frame: frame["state"].unique())).unique().sort().to_list()
         if len(states) != 2:
-            raise FitError(_two_states(states))
+            raise (FitError if len(states) < 2 else StudyError)(_two_states(states))
         parts = sample.rows.keep(partial(_parts, states))
         totals = parts.sum(lambda part: part.values.sum(axis=0))
         if not totals[2:].all():

@@ -50,6 +50,12 @@ def fit(sample: Sample, formula: str, profiles: Mapping[str, Profile], *, groupe
                 f"{error} Recurrence times with no upper tail, or a very long one, send the Weibull shape to infinity "
                 'or to 0. Try hazard = "time", or a `horizon`.'
             ) from None
+        # The information on the shape that is left once the coefficients have taken theirs. Below this it is rounding.
+        if not 0 < maximum.inverse()[-1, -1] * maximum.information[-1, -1] < 1e6:
+            raise FitError(
+                "these times do not determine the shape, as when every event lies in one bracket. "
+                'Use hazard = "constant".'
+            )
     estimates = regression.estimates(maximum)
     result = regression.result(maximum, estimates)
     if against is not None and estimates.known[-1]:

@@ -61,7 +61,7 @@ states = {{ employed = 1, unemployed = 0 }}
 
 # Backward times are exact answers at the last wave. Forward times run from the first wave, as the panel saw them.
 [recurrence]
-reported = {{ time = "since", state = "work{waves}" }}
+reported = {{ time = "since", state = "if(work{waves} = 1, 'employed', 'unemployed')" }}
 
 [models.backward]
 kind = "alternating"
@@ -83,7 +83,8 @@ def _of_events(draw: Callable[[int, np.random.Generator, int], pl.DataFrame], ke
 
     def study(waves: int) -> str:
         return (
-            '[panel]\nevent = "event{wave}"\n\n[covariates]\n# age is at wave 1.\nfixed = ["age", "college", "farm"]\n\n'
+            '[panel]\nevent = "event{wave}"\n\n'
+            '[covariates]\n# age is at wave 1.\nfixed = ["age", "college", "farm"]\n\n'
             f"[recurrence]\nat = [{(waves + 1) // 2}]\n{models}"
         )
 
