@@ -52,7 +52,8 @@ def _ingest(con: "DuckDBPyConnection", study: Study, scratch: Path) -> Ingested:
     from sojourn.warehouse.join import Joined, add_joined
     from sojourn.warehouse.readers.base import Request
     from sojourn.warehouse.readers.catalogue import describe
-    from sojourn.warehouse.readers.stack import Plan, Stack
+    from sojourn.warehouse.readers.stack import Plan, Stack, TooManyRowsError
+    from sojourn.warehouse.readers.table import rows_that_fit
 
     source, mentions, report = study.source, Mentions.of(study), Ingested()
     stack = Stack(Request(source, study.folder, scratch, "[source]", mentions))
@@ -68,7 +69,18 @@ def _ingest(con: "DuckDBPyConnection", study: Study, scratch: Path) -> Ingested:
     plan = Plan([name for name in stack.names if name in keep] or stack.names[:1], ids, used, state_codes(study), words)
 
     con.execute("CREATE SCHEMA IF NOT EXISTS raw")
-    variables = stack.store(con, "raw.source", plan, report)
+    needed = [name for name in stack.names if name in used]
+    if source.columns is None and 0 < len(needed) < len(plan.keep):
+        plan.most_rows = rows_that_fit(con, len(plan.keep))
+    try:
+        variables = stack.store(con, "raw.source", plan, report)
+    except TooManyRowsError:
+        warning = (
+            f"{stack}: all {len(plan.keep):,} columns do not fit in memory, so only the {len(needed):,} that the study "
+            "mentions were stored. List the others that you want under [source] columns ([] for none)."
+        )
+        report, plan.keep, plan.most_rows = Ingested(warnings=[warning]), needed, None
+        variables = stack.store(con, "raw.source", plan, report)
     if joins:
         variables += add_joined(con, joins, keep, plan, report)
     describe(con, variables, used)

@@ -27,6 +27,7 @@ class Notes:
         self.draft, self.sample = draft, sample
         self._missing: dict[str, list[str]] = {}
         self._names = set(_TAKEN)
+        self.n_persons = sample.frame.height
 
     def missing(self, keys: Iterable[str], codes: Sequence[str]) -> None:
         if codes:
@@ -88,6 +89,9 @@ class Notes:
             draft.set("source", "columns", [], "store only the columns that this study mentions")
 
         draft.set("models.life_table", "kind", "life_table")
+        if self.n_persons == 1:
+            draft.set("models.life_table", "variance", "model", "one person is too few to cluster on")
+            formula = ""
         if by_state:
             draft.set("models.life_table", "by", ["state"])
         if formula:

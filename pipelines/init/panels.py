@@ -54,6 +54,7 @@ def _is_event(series: Found, codes: Codes) -> bool:
 
 def describe_id(notes: Notes, ids: Sequence[str] | None) -> None:
     if ids:
+        notes.n_persons = pl.DataFrame([notes.sample.frame[name] for name in ids]).n_unique()
         notes.draft.set("source", "id", list(ids) if len(ids) > 1 else ids[0])
         notes.draft.say(f"Id: {' and '.join(map(notes.sample.about, ids))}")
     else:

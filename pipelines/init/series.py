@@ -134,6 +134,8 @@ def _by_number(sample: Sample, names: list[str]) -> Iterator[Found]:
         for digits in re.finditer(r"(?<!\d)\d{1,4}(?!\d)", name):
             pattern = f"{name[: digits.start()]}{{wave}}{name[digits.end() :]}"
             groups[spelled.setdefault(pattern.casefold(), pattern)].append((digits[0], name))
+    # A pattern must not sweep in a column that is not a member.
+    left_out = {*sample.names} - {name for name in names if not re.search(r"\d{5}", name)}
     for pattern, members in groups.items():
         waves = dict(sorted((int(digits), name) for digits, name in members))
         # V1 to V900 are numbered, but their labels show that they are different questions.
@@ -144,7 +146,7 @@ def _by_number(sample: Sample, names: list[str]) -> Iterator[Found]:
         two_digits = all(len(digits) == 2 for digits, _ in members)
         if two_digits and min(waves) < 30 and max(waves) > 90 and not any(30 <= wave < 60 for wave in waves):
             yield _listed(title, {_year(wave): name for wave, name in waves.items()})  # emp98, emp99, emp00
-        elif sum(1 for name in sample.names if pattern_regex(pattern).fullmatch(name)) == len(waves):
+        elif not any(map(pattern_regex(pattern).fullmatch, left_out)):
             yield Found(title, waves, pattern)
         else:
             yield _listed(title, waves)

@@ -27,4 +27,4 @@ def test_a_spreadsheets_day_numbers_are_not_taken_for_months(tmp_path):
     write(tmp_path, {"s.toml": EPISODES.format('date_format = "excel"')})
     run(tmp_path / "s.toml", direct=True)
     with Warehouse(tmp_path / "s.duckdb") as warehouse:
-        assert warehouse.sql("SELECT start_wave, end_wave FROM spells").rows() == [(12 * 2020, 12 * 2020 + 2)]
+        assert warehouse.rows("SELECT start_wave, end_wave FROM spells") == [(12 * 2020, 12 * 2020 + 2)]

@@ -1,11 +1,12 @@
 import subprocess
 import sys
 
+import duckdb
 import pytest
 
 from sojourn.schemas.errors import DataError, StudyError
 from sojourn.warehouse.ingest import ingest_key, source_files
-from sojourn.warehouse.readers import catalogue
+from sojourn.warehouse.readers import catalogue, table
 from support.sources import read, study_in, write
 
 
@@ -37,6 +38,16 @@ def test_columns_limits_what_is_stored_but_keeps_what_the_study_mentions(tmp_pat
     assert list(result.types) == [name for name in names if name not in ("skip", "work")]
     with pytest.raises(StudyError, match=r"columns: no column of the source matches 'wrk'. Did you mean 'work'"):
         read(tmp_path, files, columns=["wrk"])
+
+
+def test_a_file_too_wide_for_memory_keeps_the_mentioned_columns(tmp_path, monkeypatch):
+    con = duckdb.connect(config={"memory_limit": "750MiB"})
+    assert table.rows_that_fit(con, 500) is None
+    assert table.rows_that_fit(con, 4_942) < 12_000 < table.rows_that_fit(con, 2_200)
+    monkeypatch.setattr(table, "rows_that_fit", lambda *_: 1)
+    result = read(tmp_path, {"p.csv": "x,s1\n1,2\n3,4\n"})
+    assert (result.rows, len(result.report.files)) == ([(2,), (4,)], 1)
+    assert "only the 1 that the study mentions" in result.warnings
 
 
 def test_a_column_named_rowid_does_not_hide_the_order(tmp_path):

@@ -31,6 +31,11 @@ class Plan:
     meaningful: Collection[str] = ()  # text that is a value although it looks like a missing one
     missing_words: Mapping[str, Collection[str]] = field(default_factory=dict)
     enough_rows: int | None = None  # stop after about this many rows of a file
+    most_rows: int | None = None  # raise `TooManyRowsError` past this many in all
+
+
+class TooManyRowsError(Exception):
+    pass
 
 
 @dataclass
@@ -127,6 +132,8 @@ class Stack:
             stale = any(column.stale for others in columns for column in others.values())
             target.add(batch.height, converted, store=not stale)
             n_rows += batch.height
+            if plan.most_rows and target.n_rows > plan.most_rows:
+                raise TooManyRowsError
             numbers.clear()
             numbers.update({own[name]: dtype for name, column in of_file.items() if (dtype := column.parsed_as)})
             if plan.enough_rows and n_rows >= plan.enough_rows:

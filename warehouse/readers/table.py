@@ -9,6 +9,8 @@ from sojourn.schemas.sql import identifier
 from sojourn.warehouse.readers.values import wider
 
 INSERT_CELLS = 8_000_000
+_BLOCK_BYTES = 320_000
+_BYTES_PER_CELL = 16
 
 _SQL_TYPES = {pl.Float64: "DOUBLE", pl.String: "VARCHAR", pl.Date: "DATE", pl.Datetime: "TIMESTAMP"}
 
@@ -20,16 +22,29 @@ def insert(con: DuckDBPyConnection, table: str, frame: pl.DataFrame) -> None:
     con.unregister("_batch")
 
 
+def rows_that_fit(con: DuckDBPyConnection, n_columns: int) -> int | None:
+    """How many rows of this width DuckDB can append within its memory limit; None if any number.
+
+    It pins the open block of every column, which grows with the rows to a fixed size.
+    """
+    [(limit,)] = con.execute("SELECT current_setting('memory_limit')").fetchall()
+    size, unit = limit.split()
+    per_column = 0.8 * float(size) * 1024 ** "bKMGTP".index(unit[0]) / n_columns
+    return None if per_column > _BLOCK_BYTES else max(1, int(per_column / _BYTES_PER_CELL))
+
+
 class GrowingTable:
     def __init__(self, con: DuckDBPyConnection, table: str, names: Sequence[str], text: Sequence[str] = ()) -> None:
         self._con, self._table = con, table
         self.types: dict[str, pl.DataType] = dict.fromkeys(names, pl.Null()) | dict.fromkeys(text, pl.String())
         self.conflicts: set[str] = set()  # columns that only the text as written can hold
+        self.n_rows = 0
         self._created: dict[str, pl.DataType] | None = None
         self._pending: list[tuple[int, dict[str, pl.Series]]] = []
 
     def add(self, height: int, columns: dict[str, pl.Series], store: bool) -> None:
         """Note the batch's types, and keep its rows if `store`. A column that it lacks is NULL."""
+        self.n_rows += height
         for name, values in columns.items():
             dtype = wider(self.types[name], values.dtype)
             if dtype is None:
