@@ -1,6 +1,7 @@
 """A formula learned on all of a model's rows, so that every batch, profile and new row gets the same columns."""
 
 import copy
+import re
 import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
@@ -119,6 +120,7 @@ class Terms:
                 result[~missing] = self.matrix(frame.filter(~missing)).dense()
             except DataMismatchWarning as warning:
                 levels = str(warning).partition(": ")[2].partition("}")[0].lstrip("{")
+                levels = re.sub(r"np\.\w+\((.*?)\)", r"\1", levels)
                 raise StudyError(f"{place}: the fitted rows have no level {levels}.") from None
             except FitError as error:
                 raise StudyError(f"{place}: {error}") from None
