@@ -106,7 +106,7 @@ def test_a_written_point_overrides_implied_decimals(tmp_path):
 
 
 def test_spss_runs_of_names_and_missing_values(tmp_path):
-    set_up = "data list / s1 to s3 1-6 t 7 (a).\nmissing values s1 to s2 (9, lo thru -1) / t ('X')."
+    set_up = "/* A\n heading */\ndata list / s1 to s3 1-6 t 7 (a).\nmissing values s1 to s2 (9, lo thru -1) / t ('X')."
     assert described(tmp_path, " 1 9 9X\n-3 2-1y\n", "a.sps", set_up).rows == [(1, None, 9, None), (None, 2, -1, "y")]
 
 

@@ -20,12 +20,11 @@ def _statements(text: str, layout: Layout) -> Iterator[Statement]:
     tokens: list[Token] = []
     in_comment = False
     for line, content in enumerate(text.split("\n"), 1):
-        if in_comment or (not tokens and _COMMENT.match(content)):
-            # A blank line ends a comment too, and so does a command that a careless one runs into.
+        if re.match(r"data list\s.*[/=]", content, re.IGNORECASE):
+            tokens, in_comment = [], False  # a heading with no full stop must not swallow the columns
+        elif in_comment or (not tokens and _COMMENT.match(content)):
             in_comment = bool(content.strip()) and not content.rstrip().endswith(".")
-            if not re.match(r"data list\s.*[/=]", content, re.IGNORECASE):
-                continue
-            in_comment = False
+            continue
         for found in _TOKEN.finditer(content):
             if found.lastgroup != "skip":
                 word = unquoted(found[0]) if found.lastgroup == "string" else found[0]
