@@ -74,7 +74,7 @@ def fit_job(
     """Rows for each result table. `earlier` holds the `results.models` rows of the jobs that this one needs."""
     workspace = Workspace(
         resources.threads,
-        resources.memory / 4,
+        resources.model_memory,
         resources.scratch,
         lambda done, total: resources.progress(f"model {job.name}", done, total),
     )

@@ -1,5 +1,6 @@
 """Importing the estimators takes a second of one core. Where it is safe, the source is read meanwhile."""
 
+import gc
 import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -18,10 +19,26 @@ _LATER = ("pandas", "sojourn.pipelines.derive", "pandera.polars")
 _MOST_BYTES = 100 * 10**6
 
 
-def _check_models(study: Study) -> None:
-    from sojourn.pipelines import fitting
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Imports make many lasting objects, which the collector would walk again and again.
 
-    fitting.check_models(study)
+    It must be back on for the fits: formulaic leaves each batch in a reference cycle.
+    """
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def _check_models(study: Study) -> None:
+    with _importing():
+        from sojourn.pipelines import fitting
+
+        fitting.check_models(study)
 
 
 @contextmanager
@@ -35,8 +52,9 @@ def checking_models(study: Study, to_read: Sequence[Hashed]) -> Iterator[None]:
         _check_models(study)
         yield
         return
-    for name in _SHARED:
-        import_module(name)
+    with _importing():
+        for name in _SHARED:
+            import_module(name)
     interval = sys.getswitchinterval()
     sys.setswitchinterval(0.0002)  # or each of the reader's calls to DuckDB waits 5 ms for the interpreter
     with ThreadPoolExecutor(1) as worker:
@@ -51,6 +69,7 @@ def checking_models(study: Study, to_read: Sequence[Hashed]) -> Iterator[None]:
 
 
 def _import_and_check(study: Study) -> None:
-    for name in _LATER:
-        import_module(name)
-    _check_models(study)
+    with _importing():
+        for name in _LATER:
+            import_module(name)
+        _check_models(study)

@@ -10,9 +10,9 @@ from typing import Self
 from sojourn.schemas.errors import StudyError
 
 DEFAULT_MEMORY = 2 * 2**30
-LEAST_MEMORY = 500 * 10**6
+LEAST_MEMORY = 700 * 10**6
 # Python and the imported libraries, before any data.
-_BASE_MEMORY = 300 * 10**6
+_BASE_MEMORY = 420 * 10**6
 _BATCH_ROWS = 500_000
 
 Progress = Callable[[str, int, int], None]
@@ -58,9 +58,14 @@ class Resources:
         """Threads and batches that fit a limit on the whole process."""
         spare = memory - _BASE_MEMORY
         threads = max(1, min(_cores(), spare // (200 * 10**6)))
-        return cls(scratch, memory, threads, min(_BATCH_ROWS, spare // 2_000), scheduler, progress)
+        return cls(scratch, memory, threads, min(_BATCH_ROWS, spare // 2_500), scheduler, progress)
 
     @property
     def duckdb_memory(self) -> int:
         """DuckDB's share. The rest is for batches in Polars and NumPy, and for what DuckDB does not count."""
-        return max(self.memory - _BASE_MEMORY, 0) * 2 // 5 + 50 * 10**6
+        return max(self.memory - _BASE_MEMORY, 0) * 2 // 5
+
+    @property
+    def model_memory(self) -> int:
+        """How much of a model's data may stay in memory between passes."""
+        return max(self.memory - _BASE_MEMORY, 0) // 4

@@ -96,8 +96,6 @@ def invoke(arguments: list[str]) -> int:
 
 
 def main() -> None:
-    # Imports make a million lasting objects, which the collector would otherwise walk again and again.
-    gc.set_threshold(100_000, 20, 50)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
