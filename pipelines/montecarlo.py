@@ -1,6 +1,7 @@
 """The simulation studies: their chunks of draws, run directly or as a flow, and published in a warehouse."""
 
 import json
+import tempfile
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -12,7 +13,7 @@ import polars as pl
 
 from sojourn.models.montecarlo.study import Chunk, Simulation
 from sojourn.pipelines.faults import explain
-from sojourn.pipelines.resources import DEFAULT_MEMORY, Progress, unwatched
+from sojourn.pipelines.resources import DEFAULT_MEMORY, Progress, Resources, unwatched
 from sojourn.pipelines.runner import new_record
 from sojourn.pipelines.steps import RESULT_TABLES
 from sojourn.schemas.errors import StudyError, nearest
@@ -35,6 +36,8 @@ class Request:
     # For each design; None takes each study's own number.
     draws: int | None = None
     seed: int = DEFAULT_SEED
+    # As for a study's run. It changes no figure.
+    executor: str | None = None
 
     def __post_init__(self) -> None:
         for name in self.studies:
@@ -54,6 +57,19 @@ class Request:
     def chunks(self) -> list[Chunk]:
         return [chunk for simulation in self.simulations for chunk in simulation.chunks(self.seed, self.draws)]
 
+    def drawn(self) -> Iterator[pl.DataFrame]:
+        """The result of each of `chunks`, from this process or from the executor's workers."""
+        if self.executor is None:
+            yield from map(draw, self.chunks)
+            return
+        from sojourn.pipelines.cluster.connection import connect
+
+        with (
+            tempfile.TemporaryDirectory(prefix="sojourn-") as folder,
+            connect(Resources(Path(folder), executor=self.executor), shared=False) as cluster,
+        ):
+            yield from cluster.each(draw, ((chunk,) for chunk in self.chunks))
+
     def summarise(self, results: Iterable[pl.DataFrame], progress: Progress = unwatched) -> dict[str, pl.DataFrame]:
         """Each study's table, from the results of `chunks` in order."""
         chunks = self.chunks
@@ -64,6 +80,10 @@ class Request:
         return {study.table.name: study.summary(parts[study.name], self.seed) for study in self.simulations}
 
 
+def draw(chunk: Chunk) -> pl.DataFrame:
+    return chunk.run()
+
+
 def montecarlo(request: Request, direct: bool = False, progress: Progress = unwatched) -> Path:
     """Run the studies and publish them, as `sojourn montecarlo` does. Returns the warehouse."""
     # A warehouse that cannot be written is refused before the draws, not after.
@@ -71,7 +91,7 @@ def montecarlo(request: Request, direct: bool = False, progress: Progress = unwa
         pass
     if direct:
         started = time.time()
-        return publish(request, request.summarise(map(Chunk.run, request.chunks), progress), started)
+        return publish(request, request.summarise(request.drawn(), progress), started)
     from sojourn.pipelines.orchestration.session import prefect_session
 
     with prefect_session() as session:
@@ -81,7 +101,9 @@ def montecarlo(request: Request, direct: bool = False, progress: Progress = unwa
         session.connect()
         token = flow.PROGRESS.set(progress)
         try:
-            return flow.run_montecarlo(str(request.warehouse), list(request.studies), request.draws, request.seed)
+            return flow.run_montecarlo(
+                str(request.warehouse), list(request.studies), request.draws, request.seed, request.executor
+            )
         finally:
             flow.PROGRESS.reset(token)
 

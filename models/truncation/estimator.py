@@ -17,11 +17,11 @@ from sojourn.models.truncation.fitting import Truncated
 from sojourn.models.truncation.frailty import Frailty
 from sojourn.models.truncation.independent import Independent
 from sojourn.models.truncation.shortcuts import as_new, dropped, law_test
+from sojourn.models.truncation.spells import COUNT_TERMS
 from sojourn.schemas.errors import FitError
 
 # In standard errors: two estimates that are nearer than this agree.
 _AGREED = 0.01
-_FIRST_SD = 0.4
 
 
 def estimate(regression: Truncated, level: float, *, any_unknown: bool, em: bool) -> Result:
@@ -35,20 +35,20 @@ def estimate(regression: Truncated, level: float, *, any_unknown: bool, em: bool
     needs_mean = any_unknown and spells.elapsed == "stationary" and isinstance(spells.baseline, LogLogistic)
     if needs_mean:
         start[size] = max(start[size], np.log(1.3))
-    start = np.append(start, [0.0, 0.0] * spells.counted + [_FIRST_SD] * isinstance(model, Frailty))
+    start = np.append(start, [0.0, 0.0] * spells.counted + [_first_sd(start[size])] * isinstance(model, Frailty))
     try:
         maximum, error = regression.accurate_maximum(start)
     except FitError as failure:
         hint = ' A steady inflow needs a finite mean, so a log-logistic shape above 1; elapsed = "same" does not.'
         raise FitError(f"{failure}{hint * needs_mean}") from None
+    _require_shape(regression, maximum)
     path = regression.em(start, maximum) if em else None
     if path is not None and path.log_likelihoods[-1] > maximum.log_likelihood + 1e-3:
         first, (maximum, error) = maximum, regression.accurate_maximum(path.theta)
+        _require_shape(regression, maximum)
         warnings = [f"The likelihood has a second, lower maximum, of {first.log_likelihood:.2f}."]
     else:
         warnings = []
-    if lost := [regression.names[j] for j in maximum.notes if j == size or j > size + 2 * spells.counted]:
-        raise FitError(f"the data does not determine {lost[0]}: it needs more spells that end, at different times.")
 
     result = regression.result(maximum, regression.estimates(maximum))
     result.warnings += warnings
@@ -74,6 +74,18 @@ def estimate(regression: Truncated, level: float, *, any_unknown: bool, em: bool
     return result
 
 
+def _require_shape(regression: Truncated, maximum: Maximum) -> None:
+    """Without the shape and the frailty's sd, no coefficient means anything."""
+    size = len(regression.terms.names)
+    if lost := [regression.names[j] for j in maximum.notes if j >= size and regression.names[j] not in COUNT_TERMS]:
+        raise FitError(f"the data does not determine {lost[0]}: it needs more spells that end, at different times.")
+
+
+def _first_sd(log_shape: float) -> float:
+    """A moderate frailty: 0.6 on the log-hazard scale."""
+    return 0.6 * min(float(np.exp(-log_shape)), 1)
+
+
 def _shortcut(regression: Truncated, treat: Callable[[Block], Block], start: Floats) -> Maximum | None:
     """The same baseline and frailty, fitted the usual way. None if that has no estimate."""
     model = replace(regression.model, spells=replace(regression.model.spells, counted=False))
@@ -81,7 +93,7 @@ def _shortcut(regression: Truncated, treat: Callable[[Block], Block], start: Flo
     try:
         maximum = regression.maximise(start, blocks, Independent(model.spells))
         if isinstance(model, Frailty):
-            maximum = regression.maximise(np.append(maximum.theta, _FIRST_SD), blocks, model)
+            maximum = regression.maximise(np.append(maximum.theta, _first_sd(maximum.theta[-1])), blocks, model)
     except (FitError, np.linalg.LinAlgError):
         return None
     return maximum if maximum.basis.shape[1] and len(regression.terms.names) not in maximum.notes else None

@@ -25,6 +25,9 @@ Model = Independent | Frailty
 
 # Information for each row below this share of the largest is within the quadrature's error.
 _NOISE = 1e-8
+# Far beyond real durations: the range of the shape, and the largest sd of a frailty on the log-hazard scale.
+_SHAPES, _MOST_FRAILTY = (0.02, 50), 8
+_MOST_STRAYS = 8
 
 
 class _Declared(Likelihood):
@@ -52,7 +55,18 @@ class Truncated(Regression):
             moves = shards.map(lambda block: float(np.abs(block.x.dot(step[:size])).max()))
             return float(max(*moves, 6 * np.abs(step[size:]).max()))
 
-        evaluate, gram = partial(_total, model, shards, False), gram[: len(start), : len(start)]
+        strays = 0
+
+        def evaluate(theta: Floats) -> Evaluation:
+            nonlocal strays
+            if not _in_range(model, theta) and (strays := strays + 1) > _MOST_STRAYS:
+                what = "the shape or frailty_sd" if isinstance(model, Frailty) else "the shape"
+                raise FitError(
+                    f"the fit did not converge: {what} runs to an extreme, so the data does not determine it."
+                )
+            return _total(model, shards, False, theta)
+
+        gram = gram[: len(start), : len(start)]
         maximum = maximise(evaluate, start, gram, reach)
         if isinstance(model, Frailty) and maximum.theta[-1] < 0:
             # The likelihood is even in sd.
@@ -106,7 +120,18 @@ def person_scores(model: Model, theta: Floats, block: Block) -> Scores:
 
 
 def _total(model: Model, blocks: Shards[Block], complete: bool, theta: Floats) -> Evaluation:
+    if not _in_range(model, theta):
+        return Evaluation(-np.inf, np.zeros(len(theta)), np.eye(len(theta)))
     return blocks.sum(partial(_evaluate, model, theta, complete))
+
+
+def _in_range(model: Model, theta: Floats) -> bool:
+    """A trial step that fails this is turned back before it costs thousands of nodes."""
+    shared = isinstance(model, Frailty)
+    log_shape = theta[-len(model.spells.names) - shared]
+    if not np.log(_SHAPES[0]) < log_shape < np.log(_SHAPES[1]):
+        return False
+    return not shared or bool(abs(theta[-1]) * np.exp(log_shape) < _MOST_FRAILTY)
 
 
 def _evaluate(model: Model, theta: Floats, complete: bool, block: Block) -> Evaluation:

@@ -13,8 +13,6 @@ from sojourn.models.lifetimes.rows import TIMES
 from sojourn.models.truncation.residual import Count, Curved, Elapsed, Integral
 
 COUNT_TERMS = ("count_intercept", "count_log_elapsed")
-# No durations have such shapes. A trial step that goes there is turned back before it costs a huge table.
-_LOG_SHAPES = (np.log(0.01), np.log(200))
 _NUDGE = 1e-7
 
 
@@ -43,8 +41,6 @@ class Spells:
         """With `complete`, the information is what the rows would hold if the elapsed times were known."""
         size, rows = 1 + len(extra), len(eta)
         found = Curved(np.zeros(rows), np.zeros((size, rows)), np.zeros((size, size, rows)))
-        if not _LOG_SHAPES[0] < extra[0] < _LOG_SHAPES[1]:
-            return found._replace(value=np.full(rows, np.nan))
         left = data["_left"] > 0
         if len(known := np.flatnonzero(~left)):
             _put(found, known, self._ordinary(data, known, eta[known], extra[:1]))

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from sojourn.pipelines.cli.common import print_columns, progress_line
+from sojourn.pipelines.cli.common import Executor, print_columns, progress_line
 
 # The columns to print. One with `_mc_error` beside it gets that in brackets.
 _SHOWN = {
@@ -24,16 +24,19 @@ def montecarlo(
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same figures.")] = 1979,
     direct: Annotated[bool, typer.Option("--direct", help="Run the same steps without Prefect.")] = False,
+    executor: Executor = None,
 ) -> None:
     """Simulate the estimators' bias, error and coverage, and publish them in a warehouse.
 
     rates repeats Tuma and Hannan's study of censoring. truncation compares ways to treat left-censored spells.
     """
     from sojourn.pipelines import montecarlo as pipeline
-    from sojourn.pipelines.resources import unwatched
+    from sojourn.pipelines.resources import executor_named, unwatched
     from sojourn.warehouse import Warehouse
 
-    request = pipeline.Request(warehouse.expanduser(), studies or pipeline.STUDIES, draws, seed)
+    request = pipeline.Request(
+        warehouse.expanduser(), studies or pipeline.STUDIES, draws, seed, executor_named(executor)
+    )
     with progress_line() as progress:
         published = pipeline.montecarlo(request, direct, progress or unwatched)
     with Warehouse(published) as stored:

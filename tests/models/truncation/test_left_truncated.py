@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import special
 
 from sojourn import models, pipelines
 from sojourn.models.montecarlo.renewal import renewal_spells
@@ -111,12 +112,22 @@ def test_a_spell_after_a_gap_is_left_out_and_counted():
 
 
 def test_frailty_of_a_stock_sample_is_length_biased():
-    fitted = fit(simulated(300, sd=0.7, tilt=0.7, window=30), frailty="normal", length_biased=True)
+    spells = simulated(300, sd=0.7, tilt=0.7, window=30)
+    fitted = fit(spells, frailty="normal", length_biased=True)
     assert_recovers(fitted, Intercept=2.5, x=0.5, log_shape=np.log(1.5), frailty_sd=0.7)
     assert fitted.comparisons.filter(against="no_frailty")["p_value"].max() < 1e-4
     assert fitted.statistics["em_distance"] < 1e-3
-    true = simulated(300, sd=0.7, tilt=0.7, window=30).filter(LEFT)["elapsed"]
-    assert fitted.tables["elapsed"]["expected_elapsed"].mean() == pytest.approx(true.mean(), rel=0.25)
+
+    # The expected elapsed time of someone whose one spell outlasts the window, on a grid of frailties.
+    intercept, effect, log_shape, sd = fitted.estimates.values()
+    person = spells.filter(LEFT, event=0).row(0, named=True)
+    v, power = np.linspace(-8, 8, 2001), np.exp(-log_shape)
+    scale = np.exp(intercept + effect * person["x"] + sd * v)
+    beyond = [special.gamma(n * power) * special.gammaincc(n * power, (30 / scale) ** (1 / power)) for n in (1, 2)]
+    posterior = np.exp(-(v**2) / 2) * scale
+    expected = posterior @ (scale * beyond[1]) / (posterior @ beyond[0]) - 30
+    stored = fitted.tables["elapsed"].filter(person_id=str(person["person_no"]))
+    assert stored["expected_elapsed"].item() == pytest.approx(expected, rel=1e-6)
 
 
 def test_no_frailty_in_the_data_gives_the_edge_of_its_range():
@@ -202,6 +213,7 @@ def test_an_exit_at_first_sight_has_a_density_only_under_a_steady_inflow():
     [
         ({"event": 0}, {}, FitError, "has an event"),
         ({"duration": 3.0, "event": 1}, {}, FitError, "converge|determine"),
+        ({"event": 1, "lower": 0.0, "upper": 1.0}, {"time": "grouped"}, FitError, "converge|determine"),
         ({"next_state": pl.col("x").cast(pl.Int8).cast(pl.String)}, {"to": "1"}, FitError, "other exits"),
         ({"left_censored": 0}, {"spell_count": "poisson"}, FitError, "no first spell was under way"),
         ({"w": pl.col("spell")}, {"frailty": "normal", "design": {"weight": "w"}}, StudyError, "one weight"),
