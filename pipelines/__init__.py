@@ -21,7 +21,7 @@ def run(
     force: bool = False,
     memory: str | int | None = None,
     *,
-    scheduler: str | None = None,
+    executor: str | None = None,
     progress: "Progress | None" = None,
     notify: "Callable[[str], object] | None" = None,
 ) -> "Outcome":
@@ -29,11 +29,11 @@ def run(
 
     Bad input raises a `RefusalError`. A failed model does not raise: it is published, and named in `Outcome.failed`.
     """
-    from sojourn.pipelines.resources import memory_bytes, unwatched
+    from sojourn.pipelines.resources import executor_named, memory_bytes, unwatched
     from sojourn.pipelines.runner import Options, load, run_direct
 
     notify = notify or (lambda message: print(message, file=sys.stderr))
-    options = Options(force, memory_bytes(memory), scheduler, progress or unwatched, notify)
+    options = Options(force, memory_bytes(memory), executor_named(executor), progress or unwatched, notify)
     loaded, path = load(study, warehouse)
     if direct:
         return run_direct(loaded, path, options)

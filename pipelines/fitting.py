@@ -1,7 +1,7 @@
 """The step that fits a study's models to the derived tables."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import duckdb
@@ -10,6 +10,7 @@ import polars as pl
 from sojourn.models.core.sample import selection
 from sojourn.models.core.shards import Shards, Workspace
 from sojourn.models.core.survey import Survey
+from sojourn.models.core.table import Table
 from sojourn.models.fitted import Data, named
 from sojourn.models.plan import fit_planned, parse_models, plan
 from sojourn.pipelines.resources import Resources
@@ -70,19 +71,25 @@ def fit_job(
     job: Job,
     resources: Resources,
     earlier: pl.DataFrame | None,
+    table: Callable[[str], Table] | None = None,
 ) -> dict[str, pl.DataFrame]:
-    """Rows for each result table. `earlier` holds the `results.models` rows of the jobs that this one needs."""
+    """Rows for each result table. `earlier` holds the `results.models` rows of the jobs that this one needs.
+
+    `table` opens a derived table by name, if it is not to be read from `con`.
+    """
     workspace = Workspace(
         resources.threads,
         resources.model_memory,
         resources.scratch,
         lambda done, total: resources.progress(f"model {job.name}", done, total),
     )
-    data = Data(lambda name: _Stored(Scan(con, name), resources, workspace), outline, _survey(con, study, outline))
+    data = Data(
+        table or (lambda name: _Stored(Scan(con, name), resources, workspace)), outline, _survey(con, study, outline)
+    )
     summaries = {row["model"]: row for row in earlier.iter_rows(named=True)} if earlier is not None else {}
     models = plan(parse_models(study.models, study.design), outline)[job.name]
     fitted = list(fit_planned(models, data, summaries))
-    return {table: pl.concat(model.tables[table] for model in fitted) for table in RESULTS}
+    return {name: pl.concat(model.tables[name] for model in fitted) for name in RESULTS}
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ LEAST_MEMORY = 700 * 10**6
 # Python and the imported libraries, before any data.
 _BASE_MEMORY = 420 * 10**6
 _BATCH_ROWS = 500_000
+LOCAL_CLUSTER = "dask"
 
 Progress = Callable[[str, int, int], None]
 
@@ -40,6 +41,15 @@ def memory_bytes(memory: str | int | None) -> int:
     return size
 
 
+def executor_named(executor: str | None) -> str | None:
+    """None for this process alone."""
+    if executor in (None, "local"):
+        return None
+    if executor != LOCAL_CLUSTER and not re.fullmatch(r"(tcp|tls)://[^\s/]+:\d{1,5}", str(executor)):
+        raise StudyError(f"--executor: {executor!r} is not local, dask, or an address such as tcp://10.0.0.5:8786.")
+    return executor
+
+
 @dataclass(frozen=True)
 class Resources:
     scratch: Path
@@ -48,17 +58,17 @@ class Resources:
     threads: int = field(default_factory=_cores)
     # Rows of the longest table that a batch of whole persons should hold.
     batch_rows: int = _BATCH_ROWS
-    # The address of a Dask scheduler.
-    scheduler: str | None = None
+    # LOCAL_CLUSTER, or the address of a Dask scheduler.
+    executor: str | None = None
     # Called with a label, the parts done and the parts in all; with 0 parts in all, their number is unknown.
     progress: Progress = unwatched
 
     @classmethod
-    def within(cls, memory: int, scratch: Path, scheduler: str | None = None, progress: Progress = unwatched) -> Self:
+    def within(cls, memory: int, scratch: Path, executor: str | None = None, progress: Progress = unwatched) -> Self:
         """Threads and batches that fit a limit on the whole process."""
         spare = memory - _BASE_MEMORY
         threads = max(1, min(_cores(), spare // (200 * 10**6)))
-        return cls(scratch, memory, threads, min(_BATCH_ROWS, spare // 2_500), scheduler, progress)
+        return cls(scratch, memory, threads, min(_BATCH_ROWS, spare // 2_500), executor, progress)
 
     @property
     def duckdb_memory(self) -> int:

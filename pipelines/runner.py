@@ -33,7 +33,7 @@ LARGE_WAREHOUSE = 200 * 10**6
 class Options:
     force: bool = False
     memory: int = DEFAULT_MEMORY
-    scheduler: str | None = None
+    executor: str | None = None
     progress: Progress = unwatched
     # Told what a user should hear even where no progress shows.
     notify: Callable[[str], object] = lambda message: None
@@ -66,7 +66,7 @@ class Run:
         self._space = Workspace(warehouse)
         self.warehouse = self._space.warehouse
         self._resources = Resources.within(
-            options.memory, self._space.build / "scratch", options.scheduler, options.progress
+            options.memory, self._space.build / "scratch", options.executor, options.progress
         )
         self._record: RunRecord | None = None
 
@@ -120,7 +120,7 @@ class Run:
             open_private(self._space.build, self._resources.duckdb_memory, self._resources.threads)
         )
         self._build = Build(con, self._shown, previous, RESULT_TABLES)
-        self.steps = Steps(self.study, keys, previous, reusable, self._build, self._resources, checking.close)
+        self.steps = Steps(self.study, keys, previous, reusable, self._build, self._resources, checking.close, stack)
 
     def _read_previous(self) -> Previous:
         if not self._published.exists:

@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -22,6 +23,7 @@ from sojourn.warehouse.previous import Previous, Step
 if TYPE_CHECKING:
     import polars as pl
 
+    from sojourn.pipelines.cluster.work import OnCluster
     from sojourn.pipelines.fitting import Job
 
 RESULT_TABLES = (*RESULTS.values(), *DIAGNOSTICS.values())
@@ -64,10 +66,11 @@ class Steps:
         build: Build,
         resources: Resources,
         after_ingest: Callable[[], None],
+        closing: ExitStack,
     ) -> None:
         self._study, self._keys, self._previous, self._reusable = study, keys, previous, reusable
         self._build, self._con, self._resources = build, build.con, resources
-        self._after_ingest = after_ingest
+        self._after_ingest, self._closing = after_ingest, closing
         self._jobs: dict[str, Job] = {}
         self.done: dict[str, Step] = {}
         # Rows for `results`: those that each step computed, and those of the last run.
@@ -98,15 +101,7 @@ class Steps:
     def fit(self, model: str) -> dict[str, str]:
         """Returns the models that failed, each with its reason. One table under `[models]` may give several."""
         planned, name = self._output("plan")[model], f"fit {model}"
-        last = self._previous.steps.get(name)
-        # A failed model is tried again: the machine may have been at fault.
-        reuse = (
-            self._reusable.results
-            and last is not None
-            and last.key == planned["key"]
-            and not json.loads(last.output)["failed"]
-            and all(self.done[f"fit {need}"].reused for need in planned["needs"])
-        )
+        reuse = self._holds(model, planned["key"]) and all(self.done[f"fit {need}"].reused for need in planned["needs"])
         self._step(name, planned["key"], reuse, lambda: self._fit(self._jobs[model]), f"Fitting {model}")
         return dict(self._output(name)["failed"])
 
@@ -176,6 +171,19 @@ class Steps:
     def _derived(self) -> Derived:
         return Derived.model_validate(self._output("derive"))
 
+    @cached_property
+    def _remote(self) -> "OnCluster | None":
+        if self._resources.executor is None:
+            return None
+        from sojourn.pipelines.cluster.work import OnCluster
+
+        return OnCluster(self._con, self._study, self._resources, self._closing)
+
+    def _holds(self, model: str, key: object) -> bool:
+        last = self._previous.steps.get(f"fit {model}")
+        # A failed model is tried again: the machine may have been at fault.
+        return self._reusable.results and last is not None and last.key == key and not json.loads(last.output)["failed"]
+
     def _ingest(self) -> object:
         from sojourn.warehouse.ingest import ingest
 
@@ -197,7 +205,8 @@ class Steps:
 
         prepared = prepare(self._con, self._study, Ingested.model_validate(self._output("ingest")), self._resources)
         check_names(self._con, self._study)
-        return derive(self._con, prepared, self._resources).model_dump(mode="json")
+        derived = self._remote.derive(prepared) if self._remote else derive(self._con, prepared, self._resources)
+        return derived.model_dump(mode="json")
 
     def _validate(self) -> object:
         from sojourn.pipelines.derive import validate
@@ -226,6 +235,9 @@ class Steps:
         for job in self._jobs.values():
             key = digest(self._keys.derive, job.name, job.key, [planned[need]["key"] for need in job.needs])
             planned[job.name] = {"key": key, "needs": list(job.needs)}
+        if self._remote:
+            due = (job for job in self._jobs.values() if not self._holds(job.name, planned[job.name]["key"]))
+            self._remote.start((job for job in due if not job.needs), self._derived.outline)
         return planned
 
     def _fit(self, job: "Job") -> object:
@@ -235,7 +247,10 @@ class Steps:
 
         needed = [self._rows(need, "models") for need in job.needs]
         earlier = pl.concat(needed, how="diagonal_relaxed") if needed else None
-        frames = fit_job(self._con, self._study, self._derived.outline, job, self._resources, earlier)
+        if self._remote:
+            frames = self._remote.fit(job, self._derived.outline, earlier)
+        else:
+            frames = fit_job(self._con, self._study, self._derived.outline, job, self._resources, earlier)
         self._frames[f"fit {job.name}"] = frames
         rows = frames["models"].select("model", "status", "message").rows()
         return {

@@ -16,6 +16,10 @@ Target = Annotated[Path, typer.Argument(metavar="TARGET", help="A study file or 
 Memory = Annotated[
     str | None, typer.Option(metavar="SIZE", help="A limit on the whole process, such as 4GB.  [default: 2GiB]")
 ]
+Executor = Annotated[
+    str | None,
+    typer.Option(metavar="WHERE", help="dask for a cluster on this machine, or a scheduler's tcp:// address."),
+]
 
 
 def say(message: str) -> None:

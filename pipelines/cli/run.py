@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from sojourn import pipelines
-from sojourn.pipelines.cli.common import Memory, StudyFile, progress_line, say
+from sojourn.pipelines.cli.common import Executor, Memory, StudyFile, progress_line, say
 
 if TYPE_CHECKING:
     from sojourn.pipelines.runner import Outcome
@@ -20,10 +20,13 @@ def run(
     direct: Annotated[bool, typer.Option("--direct", help="Run the same steps without Prefect.")] = False,
     force: Annotated[bool, typer.Option("--force", help="Repeat every step, changed or not.")] = False,
     memory: Memory = None,
+    executor: Executor = None,
 ) -> None:
     """Read the source, derive and validate spells, fit the models, and publish."""
     with progress_line() as progress:
-        outcome = pipelines.run(study, warehouse, direct, force, memory, progress=progress, notify=say)
+        outcome = pipelines.run(
+            study, warehouse, direct, force, memory, executor=executor, progress=progress, notify=say
+        )
     _summarise(outcome, str(warehouse or study))
     for model, why in outcome.failed.items():
         say(f"Error: the model {model} failed: {why}")

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from sojourn.pipelines.cli.common import Memory
+from sojourn.pipelines.cli.common import Executor, Memory
 
 
 def serve(
@@ -17,9 +17,10 @@ def serve(
         ),
     ] = None,
     memory: Memory = None,
+    executor: Executor = None,
 ) -> None:
     """Run studies on their schedules, until stopped."""
     from sojourn.pipelines.orchestration.serving import serve_studies
-    from sojourn.pipelines.resources import memory_bytes
+    from sojourn.pipelines.resources import executor_named, memory_bytes
 
-    serve_studies(studies, port, memory_bytes(memory), lambda line: print(line, flush=True))
+    serve_studies(studies, port, memory_bytes(memory), lambda line: print(line, flush=True), executor_named(executor))

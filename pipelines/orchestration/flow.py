@@ -110,10 +110,10 @@ def _is_passing(task: Any, task_run: Any, state: State[Any]) -> bool:
 
 
 @_task
-def attempt(study: str, warehouse: str | None, force: bool, memory: int, scheduler: str | None) -> Outcome:
+def attempt(study: str, warehouse: str | None, force: bool, memory: int, executor: str | None) -> Outcome:
     """The steps share one private copy of the warehouse, so a retry repeats them together."""
     call = CALL.get()
-    options = call.options if call else Options(force, memory, scheduler, notify=_announce)
+    options = call.options if call else Options(force, memory, executor, notify=_announce)
     with call.closing if call else ExitStack() as stack:
         if call and call.begun:
             run, call.begun = call.begun, None
@@ -143,14 +143,14 @@ def run_study(
     warehouse: str | None = None,
     force: bool = False,
     memory: int = DEFAULT_MEMORY,
-    scheduler: str | None = None,
+    executor: str | None = None,
 ) -> Outcome:
     """Read a study's source, derive and validate spells, fit its models, and publish its warehouse."""
     attended = CALL.get() is not None
     delays = ATTENDED_DELAYS if attended else SCHEDULED_DELAYS
     retried = attempt.with_options(retries=len(delays), retry_delay_seconds=delays, retry_condition_fn=_is_passing)
     try:
-        outcome = retried(study, warehouse, force, memory, scheduler)
+        outcome = retried(study, warehouse, force, memory, executor)
         if outcome.failed:
             raise ModelsFailedError(outcome)
     except Exception as error:

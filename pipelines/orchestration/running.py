@@ -12,7 +12,7 @@ from sojourn.schemas.study import Study
 def run_with_prefect(study: Study, warehouse: Path, options: Options) -> Outcome:
     with prefect_session() as session, ExitStack() as closing:
         begun = None
-        if session.server is not None:
+        if session.server is not None and options.executor is None:
             # The server takes seconds to start, so the data is read meanwhile, and bad input is refused without it.
             # The flow's tasks find those steps done. After a passing fault, they begin again.
             with suppress(PassingError), ExitStack() as opening:
@@ -31,7 +31,7 @@ def run_with_prefect(study: Study, warehouse: Path, options: Options) -> Outcome
         token = flow.CALL.set(flow.Call(study, options, begun, closing))
         try:
             named = flow.run_study.with_options(flow_run_name=flow.slug(study.name))
-            return named(str(study.file), str(warehouse), options.force, options.memory, options.scheduler)
+            return named(str(study.file), str(warehouse), options.force, options.memory, options.executor)
         except flow.ModelsFailedError as failure:
             return failure.outcome
         finally:

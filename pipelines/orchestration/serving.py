@@ -38,7 +38,9 @@ def schedule_of(study: Study) -> "Schedule":
         ) from None
 
 
-def serve_studies(files: Sequence[Path], port: int | None, memory: int, tell: Callable[[str], None]) -> None:
+def serve_studies(
+    files: Sequence[Path], port: int | None, memory: int, tell: Callable[[str], None], executor: str | None = None
+) -> None:
     """Until Ctrl-C or SIGTERM. Each run reads its study file anew; a changed schedule needs a restart."""
     studies = _load(files)
     schedules = [schedule_of(study) for study in studies]
@@ -64,7 +66,7 @@ def serve_studies(files: Sequence[Path], port: int | None, memory: int, tell: Ca
                 # Two studies on one server may have one name.
                 name=f"{slug(study.name)}-{digest(str(study.file))[:6]}",
                 schedule=schedule,
-                parameters={"study": str(study.file), "memory": memory},
+                parameters={"study": str(study.file), "memory": memory, "executor": executor},
                 entrypoint_type=EntrypointType.MODULE_PATH,
             )
             _catch_up_once(cast(UUID, runner.add_deployment(cast("RunnerDeployment", deployment))))

@@ -1,0 +1,138 @@
+"""A connection to a Dask cluster whose workers can do this run's work."""
+
+import logging
+import sys
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
+from uuid import uuid4
+
+from sojourn.pipelines.keys import versions
+from sojourn.pipelines.resources import LOCAL_CLUSTER, Resources
+from sojourn.schemas.errors import PassingError, StudyError, listing
+
+R = TypeVar("R")
+
+_CONNECT_SECONDS, _WORKER_SECONDS = 10, 120
+
+
+@dataclass(frozen=True)
+class Cluster:
+    client: Any
+    address: str
+    # Seen by every worker under the same path.
+    folder: Path
+
+    @property
+    def width(self) -> int:
+        """How many jobs keep every worker busy."""
+        return 2 * max(sum(self.client.nthreads().values()), 1)
+
+    def each(self, function: Callable[..., R], jobs: Iterable[tuple[Any, ...]]) -> Iterator[R]:
+        """`function` of each job's arguments, in order. Inside a flow, each is a Prefect task."""
+        with ExitStack() as stack:
+            client, work = self.client, function
+            if _workers_can_report(self.address):
+                from prefect import task
+                from prefect.cache_policies import NO_CACHE
+                from prefect_dask import PrefectDaskClient
+
+                client = stack.enter_context(PrefectDaskClient(self.address, set_as_default=False))
+                work = task(function, cache_policy=NO_CACHE, persist_result=False)
+            running: deque[Any] = deque()
+            width = self.width
+            for arguments in jobs:
+                running.append(client.submit(work, *arguments, pure=False))
+                if len(running) > width:
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+
+
+@contextmanager
+def connect(resources: Resources, *, shared: bool = True) -> Iterator[Cluster]:
+    """With `shared`, the workers must see the scratch folder."""
+    try:
+        import distributed
+        from distributed.comm import CommClosedError
+    except ImportError:
+        raise StudyError("--executor needs Dask. Install Sojourn with its `dask` extra.") from None
+    address, folder = str(resources.executor), resources.scratch / "shards"
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        stack.enter_context(_quiet())
+        if address == LOCAL_CLUSTER:
+            local = distributed.LocalCluster(  # type: ignore[no-untyped-call]
+                n_workers=resources.threads,
+                threads_per_worker=1,
+                memory_limit=resources.memory,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                local_directory=str(resources.scratch),
+                silence_logs=logging.CRITICAL,
+            )
+            address = stack.enter_context(local).scheduler_address
+        try:
+            client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
+            stack.enter_context(client).wait_for_workers(1, timeout=_WORKER_SECONDS)
+        except OSError:
+            raise PassingError(f"No Dask scheduler with a worker answers at {address}.") from None
+        _check_workers(client, folder, shared)
+        try:
+            yield Cluster(client, address, folder)
+        except (distributed.KilledWorker, CommClosedError, distributed.CancelledError) as error:
+            raise PassingError(f"The Dask cluster at {address} could not finish the work: {error}") from error
+
+
+def _check_workers(client: Any, folder: Path, shared: bool) -> None:
+    token = folder / uuid4().hex
+    token.touch()
+
+    def report(path: str) -> tuple[str | None, bool]:
+        try:
+            from sojourn.pipelines.keys import versions
+        except ImportError:
+            return None, False
+        return versions()["code"], Path(path).exists()
+
+    found = client.run(report, str(token), on_error="ignore")
+    if other := [worker for worker, (version, _) in found.items() if version != versions()["code"]]:
+        raise StudyError(f"--executor: install this same version of Sojourn on the workers {listing(other)}.")
+    if blind := [worker for worker, (_, sees) in found.items() if shared and not sees]:
+        raise StudyError(
+            f"--executor: the workers {listing(blind)} cannot see {folder}. Put --warehouse on storage that every "
+            "worker mounts at the same path."
+        )
+
+
+def _workers_can_report(address: str) -> bool:
+    """Whether a flow is running whose Prefect server the workers can reach. Sojourn's own listens on loopback."""
+    if "prefect" not in sys.modules:
+        return False
+    from prefect.context import FlowRunContext
+    from prefect.settings import get_current_settings
+
+    def on_loopback(url: str) -> bool:
+        return urlsplit(url).hostname in ("127.0.0.1", "localhost", "::1")
+
+    api = get_current_settings().api.url
+    return FlowRunContext.get() is not None and api is not None and (on_loopback(address) or not on_loopback(api))
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="distributed")
+            yield
+    finally:
+        logger.setLevel(level)

@@ -1,0 +1,72 @@
+"""Shards of the derived tables, as Parquet files on shared storage."""
+
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from uuid import uuid4
+
+import duckdb
+import polars as pl
+
+from sojourn.pipelines.cluster.connection import Cluster
+from sojourn.schemas.sql import identifier
+from sojourn.transforms.batch import derive_batch
+from sojourn.transforms.plan import Piece, Plan
+from sojourn.transforms.staging.prepare import Prepared
+from sojourn.transforms.staging.stage import read_batches
+from sojourn.warehouse.scan import Scan
+
+_EXPORT = threading.Lock()
+
+
+def derive_on(cluster: Cluster, con: duckdb.DuckDBPyConnection, prepared: Prepared) -> Iterator[Piece]:
+    """The piece of each batch, in order, as the workers derived and validated it."""
+
+    def jobs() -> Iterator[tuple[Path, int, Plan]]:
+        for number, batch in enumerate(read_batches(con, prepared.cuts)):
+            _write(batch, _file(cluster.folder, "source", number))
+            yield cluster.folder, number, prepared.plan
+
+    for number, piece in enumerate(cluster.each(derive_shard, jobs())):
+        yield replace(piece, frames={name: _read(_file(cluster.folder, name, number)) for name in piece.checked})
+
+
+def derive_shard(folder: Path, number: int, plan: Plan) -> Piece:
+    piece = derive_batch(_read(_file(folder, "source", number)), plan)
+    for name, frame in piece.frames.items():
+        _write(frame, _file(folder, name, number))
+    return replace(piece, frames={})
+
+
+def table_files(cluster: Cluster, con: duckdb.DuckDBPyConnection, table: str, rows: int) -> list[Path]:
+    """A table's shards. They are written out of the warehouse if this run did not derive them."""
+    with _EXPORT:
+        if not (cluster.folder / table).exists():
+            scan = Scan(con, table)
+            for number, read in enumerate(scan.batches({name: identifier(name) for name in scan.columns}, None, rows)):
+                _write(read(), _file(cluster.folder, table, number))
+    return sorted((cluster.folder / table).glob("*.parquet"))
+
+
+def read_shard(table: str, select: dict[str, str], where: str | None, file: Path) -> pl.DataFrame:
+    """Through DuckDB, so that a study's SQL means on a worker what it means in the warehouse."""
+    with duckdb.connect(config={"threads": 1}) as con:
+        con.read_parquet(str(file), hive_partitioning=False).create_view(table)
+        return Scan(con, table).batches(select, where, 2**62)[0]()
+
+
+def _file(folder: Path, table: str, number: int) -> Path:
+    return folder / table / f"{number:08}.parquet"
+
+
+def _read(file: Path) -> pl.DataFrame:
+    return pl.read_parquet(file, glob=False, hive_partitioning=False).rechunk()
+
+
+def _write(frame: pl.DataFrame, file: Path) -> None:
+    # A worker may die half way, and another then write the same shard.
+    file.parent.mkdir(exist_ok=True)
+    draft = file.with_suffix(f".{uuid4().hex}")
+    frame.write_parquet(draft, compression="lz4", statistics=False)
+    draft.replace(file)

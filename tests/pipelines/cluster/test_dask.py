@@ -1,0 +1,144 @@
+"""A real scheduler on loopback, with workers in processes of their own."""
+
+import logging
+import os
+import signal
+import socket
+
+import numpy as np
+import polars as pl
+import pytest
+from distributed import Client, LocalCluster
+from polars.testing import assert_frame_equal
+
+from sojourn import pipelines
+from sojourn.models.registry import KINDS
+from sojourn.pipelines import resources
+from sojourn.pipelines.cluster import connection
+from sojourn.warehouse import Warehouse
+from support.commands import invoke, sojourn
+from support.project import Project
+
+STUDY = """
+[source]
+path = "panel.csv"
+[panel]
+state = "s{wave}"
+[covariates]
+fixed = ["x", "z"]
+varying = { v = "v{wave}" }
+[design]
+weight = "w"
+strata = "stratum"
+psu = "psu"
+replicates = "rw{n}"
+fay = 0.5
+[models]
+small = { kind = "discrete", formula = "0 + C(period)", variance = "design", where = "state = 'a'" }
+large = { kind = "discrete", formula = "0 + C(period) + center(z) + v", where = "state = 'a'", compare = "small" }
+frail = { kind = "discrete", formula = "x", frailty = "normal", variance = "cluster" }
+time = { kind = "taxonomy", where = "spell <= 3 AND period <= 2", variance = "design" }
+table = { kind = "life_table", by = ["x"], to = "b" }
+cox = { kind = "cox", formula = "z + v", variance = "design" }
+weibull = { kind = "parametric", distribution = "weibull", formula = "z", variance = "design" }
+rates = { kind = "rates", variance = "design" }
+npmle = { kind = "turnbull", variance = "design" }
+miller = { kind = "least_squares", formula = "z" }
+moves = { kind = "markov", formula = "x", variance = "design" }
+since = { kind = "recurrence", direction = "backward", hazard = "constant", formula = "z", variance = "design" }
+both = { kind = "alternating", direction = "forward", variance = "design" }
+ongoing = { kind = "left_truncated", distribution = "weibull", formula = "x", variance = "design" }
+"""
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    folder = str(tmp_path_factory.mktemp("workers"))
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, local_directory=folder, silence_logs=logging.CRITICAL, **options
+        ) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def write_study(folder):
+    """A simulated weighted panel with frailty and gaps."""
+    rng, people = np.random.default_rng(1), 400
+    weight, frailty, state = rng.uniform(1, 3, people), rng.normal(size=people), rng.random(people) < 0.5
+    columns = {"x": rng.integers(2, size=people), "z": rng.normal(size=people), "w": weight}
+    columns |= {"stratum": np.arange(people) % 8, "psu": np.arange(people) // 8 % 2}
+    columns |= {f"rw{r}": weight * rng.choice([0.5, 1.5], people) for r in (1, 2, 3)}
+    for wave in range(1, 13):
+        state = state ^ (rng.logistic(size=people) < frailty - 1.8)
+        columns[f"s{wave}"] = np.where(rng.random(people) < 0.02, "", np.where(state, "a", "b"))
+        columns[f"v{wave}"] = rng.integers(2, size=people)
+    pl.DataFrame(columns).write_csv(folder / "panel.csv")
+    (folder / "study.toml").write_text(STUDY)
+    return folder / "study.toml"
+
+
+def assert_same(one, other):
+    with Warehouse(one) as left, Warehouse(other) as right:
+        for table in (table for table in left.tables() if table.schema in ("main", "results")):
+            if table.label != "results.predictors":
+                frames = (warehouse.polars(f"FROM {table.sql}") for warehouse in (left, right))
+                assert_frame_equal(*frames, check_exact=table.schema == "main", rel_tol=1e-8, abs_tol=1e-8)
+
+
+def test_every_kind_gives_the_local_result_though_workers_are_killed(cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr(resources, "_BATCH_ROWS", 1700)
+    study, killed = write_study(tmp_path), []
+
+    def kill_a_worker(label, done, total):
+        if (label == "Deriving spells" and done and not killed) or label == "Fitting large":
+            cluster.wait_for_workers(2)
+            killed.append(min(cluster.run(os.getpid).values()))
+            os.kill(killed[-1], signal.SIGKILL)
+
+    local = pipelines.run(study, tmp_path / "local.duckdb", direct=True)
+    remote = pipelines.run(study, direct=True, executor=cluster.scheduler.address, progress=kill_a_worker)
+    assert (len(set(killed)), local.failed, remote.failed) == (2, {}, {})
+    with Warehouse(remote) as warehouse:
+        assert {kind for (kind,) in warehouse.rows("SELECT kind FROM results.models")} == set(KINDS)
+    assert_same(local, remote)
+
+
+def test_an_edited_model_is_fitted_to_tables_that_were_kept(cluster, tmp_path):
+    project = Project.published(tmp_path / "study [1]")
+    project.edit('formula = "x"', 'formula = "x + z"')
+    remote = project.run(executor=cluster.scheduler.address)
+    assert remote.computed == ("plan", "fit large")
+    assert_same(remote, pipelines.run(project.study, tmp_path / "local.duckdb", direct=True))
+    assert project.leftovers() == []
+
+
+def test_monte_carlo_draws_fan_out(cluster, tmp_path, capsys):
+    files = tmp_path / "local.duckdb", tmp_path / "remote.duckdb"
+    for file, executor in zip(files, ("local", cluster.scheduler.address), strict=True):
+        invoke(capsys, "montecarlo", "rates", "--draws", 20, "--direct", "--warehouse", file, "--executor", executor)
+    assert_same(*files)
+
+
+def test_the_flow_runs_on_a_cluster_of_its_own(tmp_path):
+    project = Project(tmp_path / "study")
+    done = sojourn(
+        "run", project.study, "--executor", "dask", env={"SOJOURN_HOME": tmp_path / "home", "HOME": tmp_path}
+    )
+    assert done.stderr == ""
+    assert_same(project.warehouse, Project.published(tmp_path / "local").warehouse)
+
+
+def test_an_executor_that_cannot_serve_is_named(cluster, tmp_path, capsys, monkeypatch):
+    project = Project(tmp_path)
+    run = ("run", project.study, "--direct", "--executor")
+    assert "not local, dask, or an address" in invoke(capsys, *run, "spark", status=2).err
+    monkeypatch.setattr(connection, "versions", lambda: {"code": "another"})
+    assert "same version of Sojourn" in invoke(capsys, *run, cluster.scheduler.address, status=2).err
+    monkeypatch.setattr(connection, "_CONNECT_SECONDS", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        assert "No Dask scheduler" in invoke(capsys, *run, f"tcp://127.0.0.1:{deaf.getsockname()[1]}", status=1).err
+    assert not project.warehouse.exists()
