@@ -1,6 +1,5 @@
 """The cumulative hazard of a covariate path, with its errors (Tsiatis 1981; by influence values under a design)."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,6 +12,7 @@ from sojourn.models.core.estimates import Estimates
 from sojourn.models.core.profiles import log_scale_curve, survival_curve
 from sojourn.models.core.result import curve
 from sojourn.models.core.sample import Sample
+from sojourn.models.core.shards import Shards
 from sojourn.models.core.variance import Scores, linearised
 from sojourn.models.coxph.batch import Batch
 from sojourn.models.coxph.likelihood import Point
@@ -47,7 +47,8 @@ class Path:
         own = self._stepped(self._risk(point) ** 2 * point.sets.hazard_variance[0, self.span])
         return own + np.array([estimates.errors(part) for part in self.gradient(point)]) ** 2
 
-    def linearised_variance(self, sample: Sample, point: Point, dfbeta: Callable[[Batch], Floats]) -> Floats:
+    def linearised_variance(self, sample: Sample, point: Point, batches: Shards[tuple[Batch, Floats]]) -> Floats:
+        """Each batch comes with its persons' influence on b."""
         sets, risk = point.sets, np.zeros(len(point.sets.size))
         risk[self.span] = self._risk(point)
         # A row's weight lowers each step at which it is at risk, and raises the step of its own event.
@@ -55,13 +56,14 @@ class Path:
         own = risk * sets.first[0] / sets.size, risk * sets.hazard_variance[1]
         gradient = np.vstack([np.zeros((1, len(point.beta))), self.gradient(point)[1]])
 
-        def influence(chosen: slice, batch: Batch) -> Scores:
-            sums = _direct(batch, point.beta, self.edges[chosen], falls, *own) + dfbeta(batch) @ gradient[chosen].T
+        def influence(chosen: slice, shard: tuple[Batch, Floats]) -> Scores:
+            batch, dfbeta = shard
+            sums = _direct(batch, point.beta, self.edges[chosen], falls, *own) + dfbeta @ gradient[chosen].T
             return Scores(batch.persons, np.hstack([np.diff(sums), sums[:, 1:]]))
 
         width = max(_CELLS // max(point.batches.map(lambda batch: len(batch.persons))), 8)
         chunks = (slice(start, start + width + 1) for start in range(0, len(self.edges) - 1, width))
-        parts = [linearised(sample, point.batches.view(partial(influence, chunk)), diagonal=True) for chunk in chunks]
+        parts = [linearised(sample, batches.view(partial(influence, chunk)), diagonal=True) for chunk in chunks]
         return np.hstack([part.reshape(2, -1) for part in parts])
 
     def _risk(self, point: Point) -> Floats:
@@ -88,14 +90,15 @@ def tabulate(label: str, time: Floats, values: Floats, errors: Floats, df: float
 def _direct(batch: Batch, beta: Floats, edges: Ints, falls: Floats, rises: Floats, spares: Floats) -> Floats:
     """Each person's influence, at a fixed b, on the hazard summed over the event times before each edge."""
     risk, size, last = batch.relative_risk(beta), len(edges), batch.after - 1
+    reached = np.searchsorted(edges, np.arange(len(falls)))
+    entered, left = (reached.take(time).take(batch.members.indices) for time in (batch.first, batch.after))
 
-    def once_passed(time: Ints, values: Floats) -> Floats:
+    def once(column: Ints, values: Floats) -> Floats:
         members = batch.by_person(values)
-        column = np.searchsorted(edges, time).take(members.indices)
         jumps = sparse.csr_array((members.data, column, members.indptr), (len(batch.persons), size + 1))
         return np.cumsum(jumps.toarray()[:, :size], axis=1)
 
     event = np.where(batch.event, rises[last] + risk * spares[last], 0)
-    level = once_passed(batch.first, risk * falls[batch.first])
-    level += once_passed(batch.after, event - risk * falls[batch.after])
-    return level - (once_passed(batch.first, risk) - once_passed(batch.after, risk)) * falls[edges]
+    level = once(entered, risk * falls[batch.first])
+    level += once(left, event - risk * falls[batch.after])
+    return level - (once(entered, risk) - once(left, risk)) * falls[edges]

@@ -113,7 +113,8 @@ class CoxFit:
             return [path.model_variance(point, estimates) for path in paths]
         if sample.variance != "replicate":
             scorer, bread = point.scorer(), self.maximum.inverse()
-            return [path.linearised_variance(sample, point, lambda batch: scorer(batch) @ bread) for path in paths]
+            batches = point.batches.keep(lambda batch: (batch, scorer(batch) @ bread))
+            return [path.linearised_variance(sample, point, batches) for path in paths]
         beta = point.beta
 
         def refit(multiplier: Floats) -> Floats:
