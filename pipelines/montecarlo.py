@@ -5,6 +5,7 @@ import tempfile
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import astuple, dataclass, replace
 from importlib import import_module
 from pathlib import Path
@@ -27,6 +28,8 @@ from sojourn.warehouse.workspace import Workspace
 # Each is a module of `models.montecarlo`.
 STUDIES = ("rates", "truncation")
 DEFAULT_SEED = 1979
+# For the flow, whose parameters must be plain values.
+PROGRESS: ContextVar[Progress] = ContextVar("progress", default=unwatched)
 
 
 @dataclass(frozen=True)
@@ -99,13 +102,13 @@ def montecarlo(request: Request, direct: bool = False, progress: Progress = unwa
         from sojourn.pipelines.orchestration import montecarlo as flow
 
         session.connect()
-        token = flow.PROGRESS.set(progress)
+        token = PROGRESS.set(progress)
         try:
             return flow.run_montecarlo(
                 str(request.warehouse), list(request.studies), request.draws, request.seed, request.executor
             )
         finally:
-            flow.PROGRESS.reset(token)
+            PROGRESS.reset(token)
 
 
 def publish(request: Request, tables: dict[str, pl.DataFrame], started: float, flow_run: str | None = None) -> Path:

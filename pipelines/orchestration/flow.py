@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any
+from typing import Any, ClassVar
 
 from prefect import flow, get_run_logger, runtime, task
 from prefect.artifacts import create_markdown_artifact
@@ -43,17 +43,20 @@ class ModelsFailedError(FitError):
         self.outcome = outcome
 
 
-CALL: ContextVar[Call | None] = ContextVar("call", default=None)
+class Live:
+    """What stays in this process. Dask sends workers a flow with the globals it uses, but a class by name alone."""
 
-# Tasks are given the warehouse's path, since Prefect inspects and may store their arguments.
-_OPEN: dict[str, Run] = {}
+    call: ClassVar[ContextVar[Call | None]] = ContextVar("call", default=None)
+    # Tasks are given the warehouse's path, since Prefect inspects and may store their arguments.
+    runs: ClassVar[dict[str, Run]] = {}
+
 
 # Sojourn's own keys decide what is repeated, and results live in the warehouse.
 _task = task(cache_policy=NO_CACHE, persist_result=False)
 
 
 def _steps(warehouse: str) -> Steps:
-    steps = _OPEN[warehouse].steps
+    steps = Live.runs[warehouse].steps
     assert steps is not None
     return steps
 
@@ -102,7 +105,7 @@ def fit(warehouse: str, model: str) -> None:
 
 @_task
 def publish(warehouse: str) -> Outcome:
-    return _OPEN[warehouse].publish()
+    return Live.runs[warehouse].publish()
 
 
 def _is_passing(task: Any, task_run: Any, state: State[Any]) -> bool:
@@ -112,7 +115,7 @@ def _is_passing(task: Any, task_run: Any, state: State[Any]) -> bool:
 @_task
 def attempt(study: str, warehouse: str | None, force: bool, memory: int, executor: str | None) -> Outcome:
     """The steps share one private copy of the warehouse, so a retry repeats them together."""
-    call = CALL.get()
+    call = Live.call.get()
     options = call.options if call else Options(force, memory, executor, notify=_announce)
     with call.closing if call else ExitStack() as stack:
         if call and call.begun:
@@ -120,8 +123,8 @@ def attempt(study: str, warehouse: str | None, force: bool, memory: int, executo
         else:
             run = stack.enter_context(Run(*load(call.study if call else study, warehouse), options).opened())
         run.flow_run, path = runtime.flow_run.id, str(run.warehouse)
-        _OPEN[path] = run
-        stack.callback(_OPEN.pop, path)
+        Live.runs[path] = run
+        stack.callback(Live.runs.pop, path)
         if run.steps is not None:
             for step in (ingest, derive, validate, diagnose):
                 step(path)
@@ -146,7 +149,7 @@ def run_study(
     executor: str | None = None,
 ) -> Outcome:
     """Read a study's source, derive and validate spells, fit its models, and publish its warehouse."""
-    attended = CALL.get() is not None
+    attended = Live.call.get() is not None
     delays = ATTENDED_DELAYS if attended else SCHEDULED_DELAYS
     retried = attempt.with_options(retries=len(delays), retry_delay_seconds=delays, retry_condition_fn=_is_passing)
     try:

@@ -1,7 +1,6 @@
 """The simulation studies as a Prefect flow, with a task for each chunk of draws."""
 
 import time
-from contextvars import ContextVar
 from pathlib import Path
 
 import polars as pl
@@ -10,9 +9,6 @@ from prefect.cache_policies import NO_CACHE
 from prefect.utilities.annotations import quote
 
 from sojourn.pipelines import montecarlo
-from sojourn.pipelines.resources import Progress, unwatched
-
-PROGRESS: ContextVar[Progress] = ContextVar("progress", default=unwatched)
 
 _task = task(cache_policy=NO_CACHE, persist_result=False)
 
@@ -32,5 +28,5 @@ def run_montecarlo(
     """Draw the samples of each study, summarise the estimates, and publish them."""
     request, started = montecarlo.Request(Path(warehouse), studies, draws, seed, executor), time.time()
     results = request.drawn() if executor else (draw(quote(chunk)) for chunk in request.chunks)  # type: ignore[call-overload]
-    tables = request.summarise(results, PROGRESS.get())
+    tables = request.summarise(results, montecarlo.PROGRESS.get())
     return publish(request, tables, started)

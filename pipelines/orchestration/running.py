@@ -28,11 +28,11 @@ def run_with_prefect(study: Study, warehouse: Path, options: Options) -> Outcome
         from sojourn.pipelines.orchestration import flow
 
         session.connect()
-        token = flow.CALL.set(flow.Call(study, options, begun, closing))
+        token = flow.Live.call.set(flow.Call(study, options, begun, closing))
         try:
             named = flow.run_study.with_options(flow_run_name=flow.slug(study.name))
             return named(str(study.file), str(warehouse), options.force, options.memory, options.executor)
         except flow.ModelsFailedError as failure:
             return failure.outcome
         finally:
-            flow.CALL.reset(token)
+            flow.Live.call.reset(token)
