@@ -29,14 +29,28 @@ def side_by_side(models: Sequence[Model], fold: bool, width: int | None = None) 
     if len(scales) > 1:
         described = "; ".join(f"log {ratio} in {listing(names)}" for ratio, names in scales.items())
         yield Line(f"The estimates are on different scales: {described}.", "note")
-    if len({(model.row["n_rows"], model.row["n_events"]) for model in models if not model.failed}) > 1:
-        yield Line("The models are fitted to different rows, so their likelihoods cannot be compared.", "note")
+    yield from likelihood_caution(models)
+    said: dict[Line, list[str]] = {}
     for model in models:
         shown = (run[0] for run in runs(model.coefficients, fold) if len(run) == 1)
         noted = [(coefficient.note, coefficient.term) for coefficient in shown if coefficient.note]
         for note in dict.fromkeys(note for note, _ in noted):
             yield Line(f"{model.name}, {listing((term for own, term in noted if own == note), 4)}: {note}", "note")
-        yield from (Line(f"{model.name}: {line.text}", line.role) for line in messages(model))
+        for line in messages(model):
+            said.setdefault(line, []).append(model.name)
+    yield from (Line(f"{listing(names)}: {line.text}", line.role) for line, names in said.items())
+
+
+def likelihood_caution(models: Sequence[Model]) -> Iterator[Line]:
+    """Unless the models plainly have one kind of likelihood on the same rows."""
+    keys = ("where", "to", "direction", "hazard", "time", "clock", "strata", "weighted")
+    bases = {
+        (model.kind.replace("taxonomy", "discrete"), model.row["n_rows"], *(str(model.spec.get(key)) for key in keys))
+        for model in models
+        if model.row["deviance"] is not None
+    }
+    if len(bases) > 1:
+        yield Line("Deviance, AIC and BIC do not compare models with different rows or kinds of likelihood.", "note")
 
 
 def _columns(models: Sequence[Model], fold: bool) -> Grid:
@@ -44,7 +58,7 @@ def _columns(models: Sequence[Model], fold: bool) -> Grid:
     for at, model in enumerate(models):
         for run in runs(model.coefficients, fold):
             term = run[0].family if len(run) > 1 else run[0].term
-            cells.setdefault(term, {})[at] = _cells(run)
+            cells.setdefault(term, {})[at] = _cells(run, model.digits)
     rows = [
         [term, *(cell for at in range(len(models)) for cell in found.get(at, ["", "", ""]))]
         for term, found in cells.items()
@@ -59,10 +73,10 @@ def _columns(models: Sequence[Model], fold: bool) -> Grid:
     return Grid(header, rows, groups=[("", 1), *((model.name, 3) for model in models)])
 
 
-def _cells(run: Sequence[Coefficient]) -> list[str]:
+def _cells(run: Sequence[Coefficient], digits: int) -> list[str]:
     if len(run) > 1:
         return [f"{len(run):,} terms", "", ""]
-    return [number(run[0].estimate), number(run[0].std_error), number(run[0].statistic, 2)]
+    return [number(run[0].estimate, digits), number(run[0].std_error, digits), number(run[0].statistic, 2)]
 
 
 def comparisons(models: Sequence[Model]) -> Iterator[Block]:

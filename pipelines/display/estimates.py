@@ -23,6 +23,8 @@ _LEFT_OUT = {
     "n_zero_weight": "of weight 0",
     "n_zero_length": "with no time at risk",
     "n_after_gap": "after a gap",
+    "n_last_waves": "at a person's last wave",
+    "n_left_absorbing": "that leave an absorbing state",
 }
 ERRORS = {
     "model": "model-based errors",
@@ -33,7 +35,7 @@ ERRORS = {
 }
 FIT = {"log_likelihood": "Log-likelihood", "deviance": "deviance", "aic": "AIC", "bic": "BIC"}
 TESTS = {"wald": "Wald", "likelihood_ratio": "likelihood ratio"}
-_HEADLINES = ("median", "mean", "log_rank_p_value")
+_HEADLINES = ("median", "mean", "log_rank_p_value", "proportionality_p_value")
 _STATISTIC = re.compile(r"([^\[]*)(?:\[(.*)\])?", re.DOTALL)
 
 
@@ -94,12 +96,13 @@ def coefficients(model: Model, fold: bool, most: int | None = None, full: bool =
             rows.append([one.family, _folded(run)])
             continue
         mark = f" ({notes.setdefault(one.note, len(notes) + 1)})" if one.note else ""
-        row = [one.term + mark, number(one.estimate), number(one.std_error), interval(one.conf_low, one.conf_high)]
+        row = [one.term + mark, number(one.estimate, model.digits), number(one.std_error, model.digits)]
+        row.append(interval(one.conf_low, one.conf_high, model.digits))
         row += [number(one.statistic, 2)] * (tested and full) + [p_value(one.p_value)] * tested
         if ratio:
             row.append(number(exponential(one.estimate)) if model.is_effect(one) else "")
         rows.append(row)
-    yield Grid(header, rows)
+    yield Grid(header, rows) if any(len(row) > 2 for row in rows) else Grid(["term", "estimates"], rows, (0, 1))
     if rest := sum(map(len, grouped[len(rows) :])):
         yield Line(f"{counted(rest, 'more term')} in results.coefficients.", "note")
     yield from (Line(f"({mark}) {note}", "note") for note, mark in notes.items())

@@ -38,10 +38,12 @@ def percent(part: float, whole: float) -> str:
     return "<0.1%" if 0 < share < 0.1 else ">99.9%" if 99.9 < share < 100 else f"{share:.1f}%"
 
 
-def interval(low: float | None, high: float | None) -> str:
+def interval(low: float | None, high: float | None, digits: int = 3) -> str:
     if low is None and high is None:
         return MISSING
-    return " to ".join("?" if end is None else number(end) for end in (low, high))
+    if low is not None and high is not None and 0.1 <= max(abs(low), abs(high)) < 1000:
+        return f"{low:.{digits}f} to {high:.{digits}f}"  # an end that is near 0 needs no more digits than the other
+    return " to ".join("?" if end is None else number(end, digits) for end in (low, high))
 
 
 def counted(n: int, one: str, many: str | None = None) -> str:

@@ -60,7 +60,7 @@ def show(
 def _contents(warehouse: Warehouse, models: Sequence[Model], target: str, everything: bool) -> Iterator[Block]:
     run = sample.Run.of(warehouse)
     yield from sample.brief(run)
-    yield Line(f"Published {run.row['started_at']:%Y-%m-%d %H:%M} UTC in {warehouse.path}.", "note")
+    yield Line(f"Run at {run.row['started_at']:%Y-%m-%d %H:%M} UTC, and published in {warehouse.path}.", "note")
     if everything:
         yield Line("Accounting", "heading")
         yield sample.accounting(run)
@@ -102,14 +102,15 @@ def _n_rows(warehouse: Warehouse, table: Table) -> int:
 def _next(run: sample.Run, models: Sequence[Model], target: str) -> Iterator[Block]:
     target = shlex.quote(target)
     names = [shlex.quote(model.name) for model in models if not model.failed]
-    tables = ("spells", "backward_recurrence", "forward_recurrence")
-    table = next((name for name in tables if run.sizes.get(name)), "persons")
+    pair = [shlex.quote(model.name) for model in models if model.coefficients][-2:]
+    tables = ("spells", "backward_recurrence", "forward_recurrence", *run.sizes)
+    table = next((name for name in tables if run.sizes.get(name)), "meta.runs")
     commands = {
         f"show {target} {names[0]}" if names else f"show {target}": "a model in full" if names else "the tables",
-        **({f"show {target} {names[0]} {names[1]}": "side by side"} if len(names) > 1 else {}),
+        **({f"show {target} {' '.join(pair)}": "side by side"} if len(pair) > 1 else {}),
         f"report {target}": "one page with figures",
         f'sql {target} "FROM {table} LIMIT 10"': "any query",
-        f"pull {target} {table} -o {table}.dta": "or .parquet .csv .sav .xlsx",
+        f"pull {target} {table} -o {table.rpartition('.')[2]}.dta": "or .parquet .csv .sav .xlsx",
     }
     yield Line("Next", "heading")
     width = max(map(len, commands))

@@ -11,6 +11,7 @@ from sojourn.warehouse.reading import Warehouse
 
 _LEVEL = re.compile(r"\[.*?\](?=:|$)")
 _WORD = re.compile(r"[^\W\d]\w*")
+RATE_KINDS = ("rates", "alternating", "markov")
 _LOG_TIME = ("weibull", "loglogistic", "exp_power")
 
 
@@ -91,6 +92,11 @@ class Model:
             case "parametric" | "cox" | "recurrence" | "markov":
                 return "hazard ratio"
         return None
+
+    @property
+    def digits(self) -> int:
+        """Decimals for its estimates: rates are small numbers."""
+        return 4 if self.kind in RATE_KINDS else 3
 
     def is_effect(self, coefficient: Coefficient) -> bool:
         """Whether a term is a contrast, whose exponential is a ratio: not a level, a rate or a shape."""

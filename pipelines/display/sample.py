@@ -54,7 +54,7 @@ class Run:
 
 
 def brief(run: Run) -> Iterator[Block]:
-    yield Line(f"{run.row['study']}, run {run.row['run_id']}: {run.size}", "heading")
+    yield Line(f"{run.row['study']}, run {run.row['run_id']}: {run.size}".removesuffix(": "), "heading")
     steps = {"persons": "People", "spells": "Spells", "spell starts": "Their starts"}
     if not run.sizes.get("spells"):
         steps |= {f"{way}_recurrence": f"{way.capitalize()} recurrence times" for way in ("backward", "forward")}

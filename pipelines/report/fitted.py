@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from sojourn.pipelines.display.estimates import runs
 from sojourn.pipelines.display.numbers import interval, number
-from sojourn.pipelines.display.results import Coefficient, Model
+from sojourn.pipelines.display.results import RATE_KINDS, Coefficient, Model
 from sojourn.pipelines.report import style
 from sojourn.pipelines.report.style import COLOURS, INK, MUTED, Chart, label
 from sojourn.pipelines.report.subject import Floats, Subject
@@ -21,7 +21,6 @@ from sojourn.schemas.sql import literal
 _TERMS, _POINTS = 30, 400
 # Past this a log ratio is no finding, and would flatten the rest of the plot.
 _LARGEST = 30
-_RATE_KINDS = ("rates", "alternating", "markov")
 _TITLES = {
     "incidence": "Cumulative incidence",
     "population_hazard": "Hazard, averaged over frailty",
@@ -32,13 +31,13 @@ _OWN_FIGURE = {"cox_snell", "observed_share", "predicted_share", "probability", 
 
 
 def coefficient_charts(model: Model) -> Iterator[Chart]:
-    known = [c for run in runs(model.coefficients, fold=model.kind not in _RATE_KINDS) if len(run) == 1 for c in run]
+    known = [c for run in runs(model.coefficients, fold=model.kind not in RATE_KINDS) if len(run) == 1 for c in run]
     known = [coefficient for coefficient in known if coefficient.estimate is not None]
     effects = [c for c in known if model.is_effect(c) and abs(c.estimate or 0) < _LARGEST]
     if effects:
         title = f"{model.name}: {model.ratio}s"
         yield Chart(f"{model.name}:coefficients", title, partial(_forest, effects, model.ratio))
-    if rates := [c for c in known if model.kind in _RATE_KINDS and not model.is_effect(c) and "_ratio[" not in c.term]:
+    if rates := [c for c in known if model.kind in RATE_KINDS and not model.is_effect(c) and "_ratio[" not in c.term]:
         yield Chart(f"{model.name}:rates", f"{model.name}: rates", partial(_forest, rates, None))
 
 
@@ -78,8 +77,11 @@ def _forest(terms: Sequence[Coefficient], ratio: str | None, figure: Figure) -> 
     axes.set_ylim(len(shown) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
-    for place, *row in zip(places, estimate, low, high, strict=True):
-        text = number(row[0]) + (f"  ({interval(row[1], row[2])})" if np.isfinite(row[1:]).all() else "")
+    digits = 3 if ratio else 4
+    for place, row in enumerate(zip(estimate, low, high, strict=True)):
+        text = number(row[0], digits) + (
+            f"  ({interval(row[1], row[2], digits)})" if np.isfinite(row[1:]).all() else ""
+        )
         axes.text(1.02, place, text, transform=axes.get_yaxis_transform(), va="center", color=MUTED)
     some = f" Only the first {_TERMS} of {len(terms):,} terms are shown." * (len(terms) > _TERMS)
     if ratio is None:
@@ -127,7 +129,7 @@ def _curves(subject: Subject, model: Model, quantities: Sequence[str], figure: F
     by_cox = model.kind == "cox" or spec.get("hazard") in ("time", "age")
     smooth = model.kind in ("parametric", "left_truncated", "recurrence") and not by_cox
     own_clock = spec.get("clock", "duration") != "duration" or (by_cox and model.kind != "cox")
-    lines = []
+    lines: list[Line2D] = []
     for axes, quantity in zip(style.panels(figure, len(quantities), shared=False), quantities, strict=True):
         stepped = not smooth and quantity not in ("hazard", "population_hazard")
         lines = []

@@ -8,6 +8,7 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sojourn.pipelines.display.numbers import percent
 from sojourn.pipelines.display.results import Model
 from sojourn.pipelines.report import style
 from sojourn.pipelines.report.style import INK, Chart, NothingToDrawError, label
@@ -20,6 +21,10 @@ _PANELS, _POINTS = 6, 30
 _FEWEST = 10
 # The most distinct rows that are predicted for; past it, a sample of each point's rows.
 _CELLS = 60_000
+# A model with more rows is drawn from those of a sample of people.
+_ROWS = 2_000_000
+# A panel needs this share of the largest panel's rows.
+_LEAST_SHARE = 0.02
 _ORDINALS = ("first spell", "second spell", "later spells")
 
 
@@ -80,7 +85,8 @@ def _sample(subject: Subject, figure: Figure) -> str:
     grid, lines = style.panels(figure, len(states), shared=False), {}
     for axes, state in zip(grid, states, strict=True):
         for (episode,), part in points.filter(pl.col("state") == state).group_by("episode", maintain_order=True):
-            look = style.line_style(episode - 1) | {"marker": "os^"[episode - 1], "markersize": 3, "linewidth": 1.3}
+            look = style.line_style(episode - 1)
+            look.update(marker="os^"[episode - 1], markersize=3, linewidth=1.3)
             lines[episode] = axes.plot(part["time"].to_numpy(), part["hazard"].to_numpy(), clip_on=False, **look)[0]
         axes.set_title(label(subject.state_name(state)) if len(subject.all_states) > 1 else "")
     _finish(figure, grid, points, size, "Exits per unit of time" if wide else "Hazard")
@@ -92,6 +98,10 @@ def _sample(subject: Subject, figure: Figure) -> str:
         f"Exits over {over} at risk{', weighted' * subject.weighted}, for each of a person's spells seen in a state. "
         f"Left-censored spells are left out.{note}{' Each panel has its own scale.' * (len(grid) > 1)}{some}"
     )
+
+
+def _one_in(model: Model) -> int:
+    return int(-(-model.row["n_rows"] // _ROWS))
 
 
 def fit_points(subject: Subject, models: Sequence[Model]) -> tuple[pl.DataFrame, int, bool]:
@@ -109,6 +119,8 @@ def fit_points(subject: Subject, models: Sequence[Model]) -> tuple[pl.DataFrame,
     tests = [f"(\n{spec.get('where', 'true')}\n)", f"{weight} > 0"]
     tests += ["left_censored = 0"] * (spec.get("left_censored") != "keep")
     tests += ["after_gap = 0"] * (models[0].kind == "taxonomy")
+    if (one_in := _one_in(models[0])) > 1:
+        tests.append(f"hash(person_no) % {one_in} = 0")
     rows = f"FROM person_spell_period WHERE {' AND '.join(tests)}"
     size, time = _pooled(subject, rows)
     by_spell = "spell" in used or models[0].kind == "taxonomy"
@@ -118,7 +130,8 @@ def fit_points(subject: Subject, models: Sequence[Model]) -> tuple[pl.DataFrame,
     sums = "count(*) AS _n, sum(_w) AS _w, sum(_w * _event) AS _event"
     shown = subject.rows(
         f"""SELECT _state, _spell, approx_count_distinct(hash({variables})) FROM {keyed}
-        GROUP BY ALL ORDER BY count(*) DESC, 1, 2 LIMIT {_PANELS}"""
+        GROUP BY 1, 2 QUALIFY count(*) >= {_LEAST_SHARE} * max(count(*)) OVER ()
+        ORDER BY count(*) DESC, 1, 2 LIMIT {_PANELS}"""
     )
     panels = " OR ".join(f"(_state = {literal(row[0])} AND _spell = {row[1]})" for row in shown)
     keyed += f" WHERE ({panels})"
@@ -151,9 +164,13 @@ def _fit(subject: Subject, models: Sequence[Model], figure: Figure) -> str:
         raise NothingToDrawError(str(error)) from None
     if points.is_empty():
         raise NothingToDrawError("The model determines no hazard for its rows.")
+    share = percent(points["n"].to_numpy().sum(), models[0].row["n_rows"])
     points, note = _enough(points, size)
+    if (one_in := _one_in(models[0])) > 1:
+        note += f" The rows are those of 1 in {one_in} people, drawn at random."
+    elif share != "100.0%":
+        note += f" The panels hold {share} of the model's rows."
     parts = points.partition_by("state", "spell", as_dict=True)
-    several = points["state"].n_unique() > 1
     order = {state: at for at, state in enumerate(subject.all_states)}
     grid, largest = style.panels(figure, len(parts)), points["n"].to_numpy().max()
     for axes, (state, spell) in zip(grid, sorted(parts, key=lambda key: (key[1], order.get(key[0], 0))), strict=True):
@@ -161,13 +178,13 @@ def _fit(subject: Subject, models: Sequence[Model], figure: Figure) -> str:
         time, areas = part["time"].to_numpy(), 6 + 44 * np.sqrt(part["n"].to_numpy() / largest)
         dots = axes.scatter(time, part["sample"].to_numpy(), areas, facecolor="white", edgecolor=INK, linewidth=0.8)
         dots.set_clip_on(False)
-        look = {"marker": "_"} if part.height == 1 else {}
+        marker = "_" if part.height == 1 else ""
         lines = [
-            axes.plot(time, part[f"fitted {at}"].to_numpy(), **style.line_style(at), **look)[0]
+            axes.plot(time, part[f"fitted {at}"].to_numpy(), marker=marker, **style.line_style(at))[0]
             for at in range(len(models))
         ]
         title = _ORDINALS[spell - 1] if state else f"spell {spell}{' and later' * (spell == _PANELS)}"
-        if state and (several or len(subject.all_states) > 1):
+        if state and len(subject.all_states) > 1:
             title = f"{label(subject.state_name(state), 22)}, {title}"
         axes.set_title(title if len(parts) > 1 else "")
     _finish(figure, grid, points, size, "Hazard")
@@ -176,5 +193,6 @@ def _fit(subject: Subject, models: Sequence[Model], figure: Figure) -> str:
     frailty = " Fitted hazards are those at the mean frailty, which the later sample hazards should fall below."
     return (
         f"Circles are sample hazards, larger where more are at risk. A line is the mean fitted hazard of {over}, "
-        f"so it also moves with who is at risk and with the width of their periods.{note}{frailty * bool(models[0].spec.get('frailty'))}"
+        "so it also moves with who is at risk and with the width of their periods."
+        f"{note}{frailty * bool(models[0].spec.get('frailty'))}"
     )

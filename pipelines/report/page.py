@@ -74,7 +74,8 @@ def _header(subject: Subject) -> Html:
 
 def _sample(subject: Subject) -> Iterator[Html]:
     yield from map(figure, panel.sample_charts(subject))
-    yield folded("Every row, person and spell accounted for", blocks([sample.accounting(subject.run)]))
+    if subject.run.counts:
+        yield folded("Every row, person and spell accounted for", blocks([sample.accounting(subject.run)]))
 
 
 def _models(subject: Subject) -> Iterator[Html]:
@@ -82,9 +83,7 @@ def _models(subject: Subject) -> Iterator[Html]:
     if not models:
         return
     shown = models[:_DESCRIBED]
-    yield blocks([comparison.overview(shown), *comparison.comparisons(shown)])
-    if len({(model.row["n_rows"], model.row["n_events"]) for model in shown if model.row["deviance"]}) > 1:
-        yield blocks([Line("Deviance, AIC and BIC compare only models that are fitted to the same rows.", "note")])
+    yield blocks([comparison.overview(shown), *comparison.likelihood_caution(shown), *comparison.comparisons(shown)])
     if len(models) > _DRAWN:
         rest = f" Past the first {_DESCRIBED}, `sojourn show` gives the tables." * (len(models) > _DESCRIBED)
         yield blocks([Line(f"The first {_DRAWN} models have figures here; `sojourn plot` draws any.{rest}", "note")])
@@ -176,6 +175,6 @@ def _study(subject: Subject) -> Iterator[Html]:
     sources = subject.rows(f"SELECT path, n_rows, n_bytes, sha256 FROM meta.sources WHERE run_id = {run['run_id']}")
     rows = [[path, amount(n), amount(size), digest[:16]] for path, n, size, digest in sources[:_ROWS]]
     versions = ", ".join(f"{name} {version}" for name, version in json.loads(run["versions"] or "{}").items())
-    yield blocks(
-        [Grid(["source", "rows", "bytes", "SHA-256 begins"], rows, (0, 3)), Line(f"Made with {versions}.", "note")]
-    )
+    if rows:
+        yield blocks([Grid(["source", "rows", "bytes", "SHA-256 begins"], rows, (0, 3))])
+    yield blocks([Line(f"Made with {versions}.", "note")])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.colors import to_rgb
@@ -28,7 +29,8 @@ _STEPS = {
 
 
 def sample_charts(subject: Subject) -> Iterator[Chart]:
-    yield Chart("sample", "Where the sample went", partial(_sample, subject))
+    if subject.has("persons"):
+        yield Chart("sample", "Where the sample went", partial(_sample, subject))
 
 
 def state_charts(subject: Subject) -> Iterator[Chart]:
@@ -167,7 +169,7 @@ def _transitions(subject: Subject, figure: Figure) -> str:
         colour = MUTED if stays[row, column] else "white" if value > 0.6 * top else INK
         axes.text(column + 0.5, row + 0.5, percent(value, 1) if value else "0", ha="center", va="center", color=colour)
     names = ["other" if state is None else label(subject.state_name(state), 22) for state in targets]
-    slant = {"rotation": 30, "ha": "right"} if max(map(len, names)) * len(names) > 110 else {}
+    slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if max(map(len, names)) * len(names) > 110 else {}
     axes.set_xticks(np.arange(len(targets)) + 0.5, names, **slant)
     axes.set_yticks(np.arange(len(origins)) + 0.5, [label(subject.state_name(state), 26) for state in origins])
     axes.set(xlabel="To", ylabel="From", ylim=(len(origins), 0))

@@ -17,7 +17,7 @@ from sojourn.warehouse.pulls.rows import CannotHoldError, Field, Options, Pulled
 
 SUFFIXES = (".parquet", ".csv", ".csv.gz", ".dta", ".sav", ".xlsx")
 _MODULES = {".dta": "stata", ".sav": "spss", ".xlsx": "excel"}
-_VIEW = "temp.main.sojourn_pull_rows"
+_VIEW = "sojourn_pull_rows"
 # What a spreadsheet would evaluate on opening a CSV file. A plain signed number is harmless.
 _FORMULA = r"^\s*[=+@-]."
 _NUMBER = r"\s*[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*"
@@ -46,7 +46,7 @@ def write(
         fields = [Field(column.name, column.type, column.sql, Label()) for column in fields]
     rows = Rows(con, _VIEW, fields, options)
     with replacing(path, protected) as draft:
-        relation.create_view(_VIEW)
+        con.register(_VIEW, relation)
         try:
             if suffix in _MODULES:
                 n = import_module(f"sojourn.warehouse.pulls.{_MODULES[suffix]}").write(rows, draft)
@@ -55,7 +55,7 @@ def write(
         except CannotHoldError as error:
             raise StudyError(f"{path}: {error}") from None
         finally:
-            con.execute(f"DROP VIEW {_VIEW}")
+            con.unregister(_VIEW)
     return Pulled(path, n, len(fields), rows.notes)
 
 
