@@ -19,25 +19,28 @@ class Postings:
     """A sparse map from rows to the accounts they touch, so that a pass costs the batch and not the ledger."""
 
     accounts: Ints
-    signs: sparse.csr_array
+    # By column, so that a product reads each covariate in order.
+    signs: sparse.csc_array
 
     @classmethod
     def of(cls, account: Ints, row: Ints, sign: Floats, n_rows: int) -> Self:
-        order = np.argsort(account.astype(np.int64) * n_rows + row)
-        starts = run_starts(account[order])
-        layout = row[order].astype(np.int32), np.append(starts, len(order)).astype(np.int32)
-        return cls(account[order[starts]], sparse.csr_array((sign[order], *layout), (len(starts), n_rows)))
+        touched = np.bincount(account) > 0
+        place = (np.cumsum(touched, dtype=np.int32) - 1)[account], row.astype(np.int32)
+        return cls(np.flatnonzero(touched), sparse.csc_array((sign, place), (int(touched.sum()), n_rows)))
 
     def totals(self, values: Floats, matrix: Matrix) -> Floats:
         """For each account, the sum of `values` in column 0 and of `values` times the matrix in the others."""
-        rows, starts = self.signs.indices, self.signs.indptr
-        weighted = sparse.csr_array((self.signs.data * values.take(rows), rows, starts), self.signs.shape)
+        accounts, starts = self.signs.indices, self.signs.indptr
+        counts = np.diff(starts)
+        weighted = sparse.csc_array((self.signs.data * values.repeat(counts), accounts, starts), self.signs.shape)
         result = np.empty((len(self.accounts), 1 + matrix.shape[1]))
         result[:, 0] = self.signs @ values
         if len(matrix.cell_columns):
             shape = len(self.accounts), matrix.by_cell.shape[0]
-            cells = sparse.csr_array((weighted.data, matrix.cell.take(rows), starts), shape)
-            result[:, 1 + matrix.cell_columns] = (cells @ matrix.by_cell).toarray()
+            cells = sparse.coo_array((weighted.data, (accounts, matrix.cell.repeat(counts))), shape)
+            small = shape[0] * shape[1] <= len(accounts)
+            by_cells = cells.toarray() @ matrix.by_cell if small else (cells.tocsr() @ matrix.by_cell).toarray()
+            result[:, 1 + matrix.cell_columns] = by_cells
         for column, covariate in zip(matrix.row_columns, matrix.by_row, strict=True):
             result[:, 1 + column] = weighted @ covariate
         return result
