@@ -85,6 +85,8 @@ class Run:
                     yield self
             except BaseException as error:
                 explained = explain(error, self._shown)
+                if isinstance(explained, StudyError) and str(explained).startswith("[") and self.study.file:
+                    explained = StudyError(f"{self.study.file.name}: {explained}")  # it begins with a key
                 self._note_failure(explained)
                 if explained is error:
                     raise

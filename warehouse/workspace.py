@@ -1,5 +1,6 @@
 """The hidden folder beside a warehouse: the lock of its runs, their scratch files and their journal."""
 
+import errno
 import json
 import shutil
 from collections.abc import Callable, Iterator
@@ -59,7 +60,9 @@ class Workspace:
             except Timeout:
                 on_wait()
                 lock.acquire()
-        except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise
             raise StudyError(
                 f"{self.warehouse}: cannot write in this folder: {error.strerror}. Name another with --warehouse."
             ) from None

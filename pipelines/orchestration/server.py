@@ -18,10 +18,19 @@ _SETTINGS = {
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
     "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
     "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": "false",
-    "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
     # Two runs may share the database, and a laptop may be busy.
     "PREFECT_SERVER_DATABASE_TIMEOUT": "120",
     "PREFECT_SERVER_DATABASE_CONNECTION_TIMEOUT": "120",
+}
+
+# A server for one run needs only to record it.
+_TEMPORARY = {
+    "PREFECT_SERVER_UI_ENABLED": "false",
+    "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
+    "PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION": "false",
+    "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": "false",
+    "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_ENABLED": "false",
+    "PREFECT_SERVER_EVENTS_STREAM_OUT_ENABLED": "false",
 }
 
 
@@ -70,9 +79,9 @@ def own_server(*, scheduling: bool, ports: Sequence[int] = (0,)) -> Iterator[Ser
         environment = {
             **{name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")},
             **_SETTINGS,
+            **({} if scheduling else _TEMPORARY),
             "PREFECT_HOME": str(folder),
             "PREFECT_SERVER_DATABASE_CONNECTION_URL": f"sqlite+aiosqlite:///{database}",
-            "PREFECT_SERVER_UI_ENABLED": str(scheduling),
             "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(folder / "ui"),
         }
         log = stack.enter_context(tempfile.TemporaryFile("w+", errors="replace"))
