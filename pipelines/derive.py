@@ -29,7 +29,8 @@ __all__ = ["Check", "Derived", "Diagnosed", "Prepared", "derive", "diagnose", "p
 
 # DuckDB writes whole row groups straight to the file, in parallel; the rest of an insert it logs and writes again.
 _ROW_GROUP = 122_880
-_WIDE = 60
+# Past this many columns, rows cost too much memory to wait for a whole row group.
+_WIDE = 40
 
 
 def prepare(con: duckdb.DuckDBPyConnection, study: Study, ingested: Ingested, resources: Resources) -> Prepared:
@@ -64,13 +65,12 @@ def store(con: duckdb.DuckDBPyConnection, prepared: Prepared, pieces: Iterable[P
             for name in list(piece.frames):
                 frame = piece.frames.pop(name)
                 frame = pl.concat([waiting.pop(name), frame]) if name in waiting else frame
-                ready = _ready(frame)
+                whole = cut is prepared.cuts[-1] or frame.width > _WIDE
+                ready = frame.height if whole else frame.height - frame.height % _ROW_GROUP
                 _append(con, name, frame.head(ready))
                 # A gather, since a slice would keep the whole batch alive.
                 waiting[name] = frame[np.arange(ready, frame.height)] if ready else frame
             resources.progress("Deriving spells", cut.first_person + cut.n_persons - 1, total)
-        for name, frame in waiting.items():
-            _append(con, name, frame)
     con.execute(f"DROP TABLE IF EXISTS {STAGED}")
     return ledger.close()
 
@@ -93,17 +93,15 @@ def _ahead(batches: Iterable[pl.DataFrame], plan: Plan) -> Iterator[Piece]:
             yield running.result()
 
 
-def _ready(frame: pl.DataFrame) -> int:
-    """How many rows to append now; the rest wait for the next batch, unless they are too wide to hold."""
-    return frame.height if frame.width > _WIDE else frame.height - frame.height % _ROW_GROUP
-
-
 def _append(con: duckdb.DuckDBPyConnection, table: str, frame: pl.DataFrame) -> None:
     import pyarrow as pa
 
     if frame.height:
-        groups = (group.to_arrow(compat_level=pl.CompatLevel.newest()) for group in frame.iter_slices(_ROW_GROUP))
-        con.from_arrow(pa.concat_tables(groups)).insert_into(f"main.{table}")
+        # One Arrow batch for each row group: a split one is stored split, and the next checkpoint writes it again.
+        groups = (group.rechunk() for group in frame.iter_slices(_ROW_GROUP))
+        con.from_arrow(pa.concat_tables(g.to_arrow(compat_level=pl.CompatLevel.newest()) for g in groups)).insert_into(
+            f"main.{table}"
+        )
 
 
 @contextmanager

@@ -38,7 +38,7 @@ def derive_batch(batch: pl.DataFrame, plan: Plan) -> Piece:
 
 
 def _panel_tables(batch: pl.DataFrame, seen: Observations, people: People, plan: Plan, piece: Piece) -> Array:
-    own: Columns = {"wave": seen.wave, "state": labels(plan.outline.states, seen.state), **seen.values.to_dict()}
+    own: Columns = {"wave": seen.wave, "state": labels(plan.shape.states, seen.state), **seen.values.to_dict()}
     piece.frames["person_wave"] = assemble(plan.tables["person_wave"], take(people.columns, seen.who), own)
     runs = find_runs(seen, batch.get_column("elapsed", default=None), plan)
     spells = build_spells(seen, runs, people, plan, piece)

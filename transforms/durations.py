@@ -25,7 +25,7 @@ NEEDED = ("duration", "event", "entry", "state", "left_censored")
 
 def duration_tables(batch: pl.DataFrame, people: People, plan: Plan, piece: Piece) -> Array:
     """Add `spells` and `person_spell_period` to the piece, and return the person of each spell."""
-    states = plan.outline.states
+    states = plan.shape.states
     # Spells are numbered before any is left out, so that the numbers still count real repetitions.
     number = batch["spell"].to_numpy() if "spell" in batch.columns else number_within(people.who)
     codes = batch["state"].fill_null(len(states)).to_numpy()

@@ -48,7 +48,7 @@ def panel_recurrence(
         **take(people.columns, seen.who[row]),
         **values,
         "wave": wave,
-        "state": labels(plan.outline.states, seen.state[row]),
+        "state": labels(plan.shape.states, seen.state[row]),
         "prior_events": running_count(counted, runs.is_first)[spell],
     }
     table = _table(direction, lower, upper, event, columns, plan, piece)
@@ -68,7 +68,7 @@ def reported_recurrence(
     columns: Columns = {
         **take(people.columns, who),
         "wave": np.full(len(who), wave),
-        "state": labels(plan.outline.states, answers["reported_state"].to_numpy()),
+        "state": labels(plan.shape.states, answers["reported_state"].to_numpy()),
         "prior_events": answers["reported_prior_events"],
     }
     if seen is not None:

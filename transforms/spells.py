@@ -57,7 +57,7 @@ def find_runs(seen: Observations, elapsed: pl.Series | None, plan: Plan) -> Runs
     start = np.flatnonzero(changed | ~linked)
     before = np.full(len(start), np.nan) if elapsed is None else elapsed.to_numpy()[seen.source_row[start]]
     known = first[start] & ~np.isnan(before)
-    is_absorbing = np.isin(plan.outline.states, plan.outline.absorbing)
+    is_absorbing = np.isin(plan.shape.states, plan.outline.absorbing)
     return Runs(
         start,
         end=following(start, len(first)) - 1,
@@ -71,7 +71,7 @@ def find_runs(seen: Observations, elapsed: pl.Series | None, plan: Plan) -> Runs
 
 
 def build_spells(seen: Observations, runs: Runs, people: People, plan: Plan, piece: Piece) -> Spells:
-    states, calendar = plan.outline.states, np.array(plan.outline.calendar, dtype=np.int32)
+    states, calendar = plan.shape.states, np.array(plan.outline.calendar, dtype=np.int32)
     who, state = seen.who[runs.start], seen.state[runs.start]
     start_wave, end_wave, end_position = seen.wave[runs.start], seen.wave[runs.end], seen.position[runs.end]
 

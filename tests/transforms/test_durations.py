@@ -85,7 +85,7 @@ def test_period_k_takes_the_value_of_wave_k_less_the_lag():
 
 
 def test_periods_can_be_left_out():
-    spells, periods, _ = derived({"t": [86_400]}, {"duration": "t", "event": "1", "periods": False})
+    spells, periods, _ = derived({"t": [86_400], "0": [-1]}, {"duration": "t", "event": "1", "periods": False})
     assert rows(spells, "lower upper") == [(86_399, 86_400)]
     assert periods.is_empty()
 
@@ -131,7 +131,9 @@ def test_a_forward_year_and_an_interview_in_decimal_years():
 
 def test_a_reported_question_replaces_its_direction_in_a_panel():
     frame = wide("aab", "aa.", since=[4, 9], x1=[1, 2], x2=[3, 4], x3=[5, 6])
-    keys = {"recurrence": {"reported": {"time": "since", "state": "s1"}}, "covariates": {"varying": ["x{wave}"]}}
+    keys = {"recurrence": {"reported": {"time": "since"}}, "covariates": {"varying": ["x{wave}"]}}
     tables = tables_of(frame, **keys)
     assert rows(tables["backward_recurrence"], "wave lower x") == [(3, 4, None), (3, 9, None)]
     assert rows(tables["forward_recurrence"], "wave lower x") == [(1, 1, 1), (1, 1, 2)]
+    assert set(tables["backward_recurrence"]["state"]) == {"at_risk"}
+    assert tables.derived.outline.states == ["a", "b"]

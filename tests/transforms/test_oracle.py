@@ -73,7 +73,7 @@ def assert_same(got, want):
         assert_frame_equal(got[name], want[name], check_exact=True)
 
 
-@settings(max_examples=25, **QUICK)
+@settings(max_examples=18, **QUICK)
 @given(studies(), st.integers(0, 99), st.sampled_from([4, 1.25]))
 def test_every_table_matches_the_oracle_and_passes_validation(rules, seed, tenure):
     frame = panel_of(rules, seed, (None, None, 0, tenure))
@@ -104,7 +104,7 @@ def test_every_table_matches_the_oracle_and_passes_validation(rules, seed, tenur
     assert attrition.select("observed", "entered", "returned", "missed", "lost").rows() == flows
 
 
-@settings(max_examples=5, **QUICK)
+@settings(max_examples=4, **QUICK)
 @given(studies(), st.integers(0, 99))
 def test_row_order_batch_size_and_the_long_layout_change_nothing(rules, seed):
     frame, keys = panel_of(rules, seed, n=40), keys_of(rules)

@@ -33,7 +33,8 @@ def add_durations(stage: Stage, given: Durations) -> tuple[list[str], list[str]]
     source, terms = stage.source, stage.terms
 
     def time(key: str) -> Term:
-        return time_term(stage, getattr(given, key) or "0", f"[durations] {key}")
+        # In brackets, since a column may be named 0.
+        return time_term(stage, getattr(given, key) or "(0)", f"[durations] {key}")
 
     def flag(key: str) -> Term:
         return code_flags(source, source.expression(getattr(given, key), f"[durations] {key}"), YES_OR_NO)

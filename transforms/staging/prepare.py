@@ -67,18 +67,16 @@ def stage_source(
         destinations = [*states, *([ATTRITION] if study.spells.attrition == "exit" else [])]
     if study.durations is not None:
         states, destinations = add_durations(stage, study.durations)
-    if reported is not None:
-        states = add_reported(stage, reported, states)
-        if len(study.recurrence.at or ()) > 1:
-            raise StudyError("[recurrence] at: a reported question belongs to one wave. Name that wave alone.")
+    # A reported question may name states that a panel's waves do not have.
+    names = states if reported is None else add_reported(stage, reported, states)
+    if reported is not None and len(study.recurrence.at or ()) > 1:
+        raise StudyError("[recurrence] at: a reported question belongs to one wave. Name that wave alone.")
     fills, series_waves = add_covariates(stage, calendar)
     add_design(stage, calendar)
     seam = (study.panel.seam_every, study.panel.seam_start) if study.panel else (None, None)
     shape = carried_shape(
         stage,
-        Shape(
-            states=tuple(states), next_states=tuple(dict.fromkeys([*states, *destinations])), seam=seam[0] is not None
-        ),
+        Shape(states=tuple(names), next_states=tuple(dict.fromkeys([*names, *destinations])), seam=seam[0] is not None),
     )
 
     order = durations_order(stage) if study.durations else panel_order(stage)
@@ -93,13 +91,13 @@ def stage_source(
     whole_recurrence = (reported is None or check_reported(stage)) and (study.recurrence.horizon or 1) % 1 == 0
     check_carried(stage)
 
-    cuts = cut(con, _row_size(stage, times), stage.one_row_each, batch_rows)
+    cuts = cut(con, _row_size(stage, times), stage.one_row_each, _fitting(batch_rows, shape))
     n_persons = sum(one.n_persons for one in cuts)
     tally["persons", "persons", "left out: [source] where"] = _count_persons(stage, tally) - n_persons
     outline = Outline(
         layout=study.layout,
         calendar=calendar,
-        states=states,
+        states=states or names,
         destinations=destinations,
         absorbing=[state for state in states if state in study.spells.absorbing],
         fixed=list(study.covariates.fixed),
@@ -177,6 +175,12 @@ def _check_ids(stage: Stage, name_row: Callable[[int], str]) -> None:
         rows = f"(SELECT array_to_string(parts, '-') AS person_id FROM ({ids}) GROUP BY ALL HAVING count(*) > 1)"
         mend = "Remove the dashes from the id's columns."
         stage.refuse("true", "[source] id: different ids read the same once joined with '-'", mend, rows=rows)
+
+
+def _fitting(batch_rows: int, shape: Shape) -> int:
+    """Fewer rows if each carries many covariates, so that a batch takes about the same memory."""
+    n_carried = len(shape.fixed) + len(shape.varying) + len(shape.design)
+    return max(1, batch_rows * 12 // max(12, 6 + n_carried))
 
 
 def _row_size(stage: Stage, times: Times) -> str:

@@ -48,6 +48,11 @@ class Term:
         """SQL for its values, one to a row."""
         return self.sql if self.columns is None else f"unnest({self.sql})"
 
+    @property
+    def places(self) -> str:
+        """SQL for the index of each of `values` in its list."""
+        return "0" if self.columns is None else f"unnest(range({len(self.columns)}))"
+
     def map(self, before: str, after: str, kind: str) -> "Term":
         """Wrap each value in the SQL `before` and `after`."""
         if self.columns is None:
@@ -92,6 +97,11 @@ class Source:
                 self._defined[name] = self._cleaned([name], place, listed=False).sql
         is_column = len(used) == 1 and used[0].casefold() == text.casefold()
         sql = identifier(used[0]) if is_column else f"({text}\n)"
+        if not is_column and re.search(r"\b(random|uuid\w*|gen_random_uuid)\s*\(", text, re.IGNORECASE):
+            raise StudyError(
+                f"{place}: {text!r} would differ each time it is worked out. "
+                "For a sample that repeats, write hash(id) % 10 = 0."
+            )
         try:
             if len(self.con.extract_statements(f"SELECT {sql}")) > 1:
                 raise StudyError(f"{place}: {text!r} should be one expression.")
@@ -137,8 +147,9 @@ class Source:
 
     def find(self, term: Term, condition: str, only: Term | None = None) -> Found | None:
         """The first value `v`, not NULL, that meets the condition. `only` says which of the values count."""
-        index = "0" if term.columns is None else f"unnest(range({len(term.columns)}))"
-        cells = self.select(f"__row, __id, {term.values} AS v, {index} AS i, {only.values if only else 'true'} AS o")
+        cells = self.select(
+            f"__row, __id, {term.values} AS v, {term.places} AS i, {only.values if only else 'true'} AS o"
+        )
         query = (
             f"SELECT v, __id, i FROM ({cells}) WHERE o AND v IS NOT NULL AND ({condition}) ORDER BY __row, i LIMIT 1"
         )
@@ -200,21 +211,20 @@ class Source:
 
     def _retyped(self, term: Term, must: bool) -> Term:
         """Text that is all numbers once its missing codes are gone is a number."""
-        index = "0" if term.columns is None else f"unnest(range({len(term.columns)}))"
-        cells = f"SELECT {term.values} AS v, {index} AS i FROM {self.table}"
-        word, at, whole = self.con.execute(
-            "SELECT min(v) FILTER (n IS NULL), arg_min(i, v) FILTER (n IS NULL), "
-            "bool_and(n = floor(n) AND abs(n) < 1e15)"
-            f" FROM (SELECT v, i, TRY_CAST(v AS DOUBLE) AS n FROM ({cells}) WHERE v IS NOT NULL)"
-        ).fetchall()[0]
-        if word is None:
-            return term.cast("DOUBLE") if whole is False else term.cast("DOUBLE").cast("BIGINT")
-        if must and term.columns:
-            raise DataError(
-                f"{term.place}: column {term.columns[at]} holds {word!r}, and the series' other columns hold numbers. "
-                "Mend it, or list it under [source] missing."
-            )
-        return term
+        # Unnested from a subquery, or every cell would drag all of the table's columns along.
+        own = replace(term, sql="cleaned")
+        cells = f"(SELECT {own.values} AS v, {own.places} AS i FROM (SELECT {term.sql} AS cleaned FROM {self.table}))"
+        words = f"FROM {cells} WHERE v IS NOT NULL AND TRY_CAST(v AS DOUBLE) IS NULL LIMIT 1"
+        for word, at in self.con.execute(words).fetchall():
+            if must and term.columns:
+                raise DataError(
+                    f"{term.place}: column {term.columns[at]} holds {word!r}, and the series' other columns hold "
+                    "numbers. Mend it, or list it under [source] missing."
+                )
+            return term
+        numbers = f"SELECT CAST(v AS DOUBLE) AS n FROM {cells}"
+        whole = not self.con.execute(f"FROM ({numbers}) WHERE n <> floor(n) OR NOT abs(n) < 1e15 LIMIT 1").fetchall()
+        return term.cast("DOUBLE").cast("BIGINT" if whole else "DOUBLE")
 
     def _explain(self, error: duckdb.Error, text: str) -> str:
         message = first_line(error)
