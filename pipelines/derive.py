@@ -99,9 +99,8 @@ def _append(con: duckdb.DuckDBPyConnection, table: str, frame: pl.DataFrame) -> 
     if frame.height:
         # One Arrow batch for each row group: a split one is stored split, and the next checkpoint writes it again.
         groups = (group.rechunk() for group in frame.iter_slices(_ROW_GROUP))
-        con.from_arrow(pa.concat_tables(g.to_arrow(compat_level=pl.CompatLevel.newest()) for g in groups)).insert_into(
-            f"main.{table}"
-        )
+        rows = pa.concat_tables(group.to_arrow(compat_level=pl.CompatLevel.newest()) for group in groups)
+        con.from_arrow(rows).insert_into(f"main.{table}")
 
 
 @contextmanager

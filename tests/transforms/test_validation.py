@@ -1,13 +1,16 @@
 """Each check fails on a table that breaks its rule."""
 
+import re
+
 import polars as pl
 import pytest
 
-from sojourn.pipelines.derive import validate
+from sojourn.pipelines.derive import diagnose, validate
 from sojourn.schemas.errors import SojournError
 from sojourn.schemas.tables.derived import Shape, declare
 from sojourn.schemas.tables.validation import batch_schema, check_frame
 from sojourn.transforms import validation
+from sojourn.transforms.queries import queries
 from support.panels import build, tables_of, wide
 
 FRAME = wide("aabbb", "aa.ab", "bbbba", w=[1, 2, 3])
@@ -59,6 +62,16 @@ def test_a_broken_rule_is_named(built, table, rule, change):
             validate(built.con, built.study, built.derived)
     finally:
         built.con.rollback()
+
+
+def test_a_covariate_may_have_the_name_of_any_word_in_the_queries():
+    text = " ".join([*queries("validation").values(), *queries("diagnostics").values(), "k0 b0 place"])
+    taken = {name for table in declare(Shape()).values() for name in table.names}
+    names = sorted(set(re.findall(r"\b[a-z][a-z_0-9]*\b", text)) - taken)
+    plain, named = build(FRAME), build(FRAME, covariates={"fixed": dict.fromkeys(names, "w")})
+    assert validate(named.con, named.study, named.derived) == validate(plain.con, plain.study, plain.derived)
+    got, want = (diagnose(one.con, one.study, one.derived).tables for one in (named, plain))
+    assert {name: table.rows() for name, table in got.items()} == {name: table.rows() for name, table in want.items()}
 
 
 @pytest.mark.parametrize("person", [1, 2, 3])

@@ -1,4 +1,5 @@
 -- Each query counts the rows that break its rules among the persons $low to $high, a column for each rule.
+-- Columns are always listed, since a covariate may have the name of an alias.
 
 -- persons: every row of persons against the spells
 WITH counted AS (
@@ -8,7 +9,8 @@ WITH counted AS (
 SELECT count(*) FILTER (
     n_spells IS DISTINCT FROM coalesce(n, 0) OR low_id <> person_id OR high_id <> person_id
 ) AS spells_match
-FROM (FROM persons WHERE person_no BETWEEN $low AND $high) FULL JOIN counted USING (person_no)
+FROM (SELECT person_no, person_id, n_spells FROM persons WHERE person_no BETWEEN $low AND $high)
+FULL JOIN counted USING (person_no)
 
 -- spells: each spell against itself and the one stored before it
 SELECT
@@ -20,7 +22,9 @@ SELECT
         OR (event = 0 AND (lower <> duration OR next_state IS NOT NULL)) OR (event = 1 AND censor_reason IS NOT NULL)
     ) AS times_agree
 FROM (
-    SELECT *, lag(person_no) OVER () AS person_before, lag(end_wave) OVER () AS end_before
+    SELECT
+        person_no, start_wave, end_wave, entry, duration, lower, upper, event, next_state, censor_reason,
+        lag(person_no) OVER () AS person_before, lag(end_wave) OVER () AS end_before
     FROM spells WHERE person_no BETWEEN $low AND $high
 )
 
@@ -37,7 +41,8 @@ SELECT
         OR abs(opens - entry) > 1e-6 OR abs(closes - duration) > 1e-6
     ) AS time_adds_up,
     count(*) FILTER (events <> event OR event_time <> closes) AS event_is_last
-FROM (FROM spells WHERE person_no BETWEEN $low AND $high) FULL JOIN summed USING (person_no, spell)
+FROM (SELECT person_no, spell, entry, duration, event FROM spells WHERE person_no BETWEEN $low AND $high)
+FULL JOIN summed USING (person_no, spell)
 
 -- recurrence: each row of {table} against itself
 SELECT count(*) FILTER (
