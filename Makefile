@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PARTS := schemas transforms models warehouse pipelines
 
-.PHONY: setup test lint demo docs bench fixture
+.PHONY: setup test lint demo docs bench fixture fixture
 
 setup: .venv/installed
 
@@ -10,6 +10,12 @@ setup: .venv/installed
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c .constraints.txt -e ".[dask,dev]"
 	touch $@
+
+demo: setup
+	$(BIN)/sojourn simulate teachers --output examples/teachers/panel.csv --no-study --force
+	$(BIN)/sojourn run examples/teachers/study.toml
+	$(BIN)/python examples/teachers/recovered.py
+	$(BIN)/sojourn report examples/teachers/study.toml
 
 test: setup
 	$(BIN)/pytest -q -n 2
@@ -28,3 +34,15 @@ lint: setup build/tree/sojourn
 # A small warehouse in the current format, which the tests of later formats migrate.
 fixture: setup
 	PYTHONPATH=tests $(BIN)/python tests/warehouse/test_versions.py
+
+docs: setup
+	$(BIN)/python -m sojourn.schemas.tables.manual > docs/tables.md
+
+# The peers have their own environment, because lifelines needs an older pandas.
+.venv-peers/installed:
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --quiet --disable-pip-version-check glum lifelines pyarrow statsmodels
+	touch $@
+
+bench: setup .venv-peers/installed
+	for name in pipeline scale replicates cox left_truncated wide_file; do $(BIN)/python benchmarks/$$name.py || exit; done

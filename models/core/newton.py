@@ -22,8 +22,8 @@ _MOST_ITERATIONS = 200
 _COLLINEAR = 1e-11
 # Bounds on the Newton decrement, which is twice the log-likelihood still to gain.
 _NEAR, _CLOSE, _DONE = 1e-4, 1e-7, 1e-12
-# Information below this share of the largest is lost in rounding.
-_FLAT = 1e-11
+# Shares of the largest information: below the first it is lost in rounding, below the second in differencing.
+_ROUNDING, _FLAT = 1e-11, 1e-9
 
 
 class Evaluation(NamedTuple):
@@ -104,13 +104,13 @@ def maximise(
             break
         gradient, information = basis.T @ now.gradient, basis.T @ now.information @ basis
         values, vectors = np.linalg.eigh(information)
-        floor = max(_FLAT * np.abs(values).max(), 1e-300)
+        floor = max(_ROUNDING * np.abs(values).max(), 1e-300)
         step = vectors @ ((vectors.T @ gradient) / np.maximum(np.abs(values), floor))
         last, decrement = decrement, float(gradient @ step)
         if decrement < _CLOSE and before is not None and not checked:
             if values[0] < -1e3 * floor:
                 raise FitError("the fit stopped where the likelihood is flat but has no maximum.")
-            lost, rest = _vanishing(values, vectors, before, floor)
+            lost, rest = _vanishing(values, vectors, before)
             checked = True
             if lost.shape[1]:
                 theta, now = _search(evaluate, theta, now, 25 * basis @ (lost @ (lost.T @ step))) or (theta, now)
@@ -146,15 +146,16 @@ def maximise(
     return Maximum(theta, float(now.log_likelihood), now.information, notes, basis, unbounded, null, iteration)
 
 
-def _vanishing(values: Floats, vectors: Floats, before: Floats, floor: float) -> tuple[Floats, Floats]:
+def _vanishing(values: Floats, vectors: Floats, before: Floats) -> tuple[Floats, Floats]:
     """Orthonormal directions whose information is going to zero, and the rest.
 
-    Near a true maximum the information stands still. Towards infinity each Newton step divides it by about e.
+    Near a true maximum the information stands still. Towards infinity each Newton step divides it by about e,
+    and across a curved ridge by more.
     """
-    flat = values <= floor
+    flat = values <= max(_FLAT * values[-1], 1e-300)
     whitened = vectors[:, ~flat] / np.sqrt(values[~flat])
     ratios, turned = np.linalg.eigh(whitened.T @ before @ whitened)
-    lost = np.hstack([vectors[:, flat], whitened @ turned[:, ratios > 1.4]])
+    lost = np.hstack([vectors[:, flat], whitened @ turned[:, np.abs(ratios) > 1.4]])
     if not lost.shape[1]:
         return lost, vectors
     complete = np.linalg.qr(lost, mode="complete").Q

@@ -124,7 +124,9 @@ def draw(spec: Spec, table: Table, outline: Outline, survey: Survey, also: Seque
     if counts["unknown_destination"]:
         warnings.append(f"{counts['unknown_destination']:,} exits have no next_state, and count as other exits.")
     if spec.left_censored == "keep" and not spec.keeps_left_censored:
-        warnings.append("Left-censored spells are kept as if new, which is valid only if the hazard is constant.")
+        warnings.append(
+            "Left-censored spells are kept as if new, which is valid only if the hazard does not depend on duration."
+        )
     return Sample(
         sifted.only([bool(part["rows"]) for part in parts]).view(partial(_with_weights, mean_weight)),
         outline,

@@ -40,10 +40,10 @@ class Cluster:
             if _workers_can_report(self.address):
                 from prefect import task
                 from prefect.cache_policies import NO_CACHE
-                from prefect_dask import PrefectDaskClient
+                from prefect_dask.client import PrefectDaskClient
 
-                client = stack.enter_context(PrefectDaskClient(self.address, set_as_default=False))
-                work = task(function, cache_policy=NO_CACHE, persist_result=False)
+                client = stack.enter_context(PrefectDaskClient(self.address, set_as_default=False))  # type: ignore[no-untyped-call]
+                work = task(cache_policy=NO_CACHE, persist_result=False)(function)
             running: deque[Any] = deque()
             width = self.width
             for arguments in jobs:
@@ -59,7 +59,7 @@ def connect(resources: Resources, *, shared: bool = True) -> Iterator[Cluster]:
     """With `shared`, the workers must see the scratch folder."""
     try:
         import distributed
-        from distributed.comm import CommClosedError
+        from distributed.comm.core import CommClosedError
     except ImportError:
         raise StudyError("--executor needs Dask. Install Sojourn with its `dask` extra.") from None
     address, folder = str(resources.executor), resources.scratch / "shards"

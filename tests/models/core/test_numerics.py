@@ -5,6 +5,7 @@ from formulaic import model_matrix
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sojourn.models import fit
 from sojourn.models.core.arrays import group_rows
 from sojourn.models.core.newton import Evaluation, maximise
 from sojourn.models.core.shards import Shards, Workspace
@@ -82,3 +83,12 @@ def test_an_unbounded_likelihood_and_a_saddle_are_failures():
         maximise(lambda t: Evaluation(np.log(t[0]), 1 / t, np.diag(1 / t**2)), np.ones(1))
     with pytest.raises(FitError, match="no maximum"):
         maximise(lambda t: Evaluation(t[0] ** 2 - t[1] ** 2, 2 * t * [1, -1], np.diag([-2.0, 2])), np.array([0, 1.0]))
+
+
+@pytest.mark.parametrize("distribution", ["weibull", "loglogistic", "exp_power", "gompertz"])
+@pytest.mark.parametrize("end", [1, 3, 40])
+def test_one_bracket_cannot_give_a_shape(distribution, end):
+    # Only S(end) is known, so the likelihood is a curved ridge, seen through a differenced Hessian.
+    brackets = pl.DataFrame({"lower": [0] * 30 + [end] * 50, "upper": [end] * 30 + [None] * 50})
+    with pytest.raises(FitError, match="may not determine the shape"):
+        fit(brackets, kind="parametric", distribution=distribution)

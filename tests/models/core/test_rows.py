@@ -37,7 +37,7 @@ def test_a_model_with_no_rows_says_where_they_went():
     with pytest.raises(FitError, match="are in left-censored spells"):
         fit(rossi_periods().with_columns(left_censored=1), kind="discrete")
     kept = fit(rossi_periods().with_columns(left_censored=1), kind="discrete", left_censored="keep")
-    assert "only if the hazard is constant" in kept.summary["message"]
+    assert "only if the hazard does not depend on duration" in kept.summary["message"]
 
 
 @pytest.mark.parametrize(
