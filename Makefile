@@ -9,6 +9,7 @@ setup: .venv/installed
 .venv/installed: pyproject.toml .constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c .constraints.txt -e ".[dask,dev]"
+	$(BIN)/python -m compileall -q $(PARTS)
 	touch $@
 
 demo: setup
@@ -18,7 +19,7 @@ demo: setup
 	$(BIN)/sojourn report examples/teachers/study.toml
 
 test: setup
-	$(BIN)/pytest -q -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
 # mypy and import-linter cannot follow an editable install's import hook, so they get a tree of links.
 build/tree/sojourn:

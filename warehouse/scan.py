@@ -58,7 +58,7 @@ class Scan:
             cursor = self._con.cursor()
         with cursor, self._explained(place, sql):
             frame: pl.DataFrame = cursor.sql(query).pl()
-        return frame.with_columns(pl.col(pl.Decimal).cast(pl.Float64)).rechunk()
+        return frame.with_columns(pl.col(pl.Decimal).cast(pl.Float64))
 
     def _one(self, sql: str) -> str:
         """Exactly one expression, safe to set among others."""

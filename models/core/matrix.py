@@ -122,7 +122,7 @@ class Matrix:
     @cached_property
     def _cells(self) -> Floats | sparse.csr_array:
         # A call into scipy.sparse costs more than the arithmetic on a small matrix.
-        return self.by_cell.toarray() if np.prod(self.by_cell.shape) <= 20_000 else self.by_cell
+        return self.by_cell.toarray() if np.prod(self.by_cell.shape) <= 100_000 else self.by_cell
 
     @cached_property
     def _largest(self) -> Floats:

@@ -1,6 +1,7 @@
 """A formula learned on all of a model's rows, so that every batch, profile and new row gets the same columns."""
 
 import copy
+import gc
 import re
 import warnings
 from collections.abc import Iterable, Mapping
@@ -15,7 +16,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 from scipy import sparse
 
-from sojourn.models.core.arrays import Floats, group_rows
+from sojourn.models.core.arrays import Floats, floats, group_rows
 from sojourn.models.core.formula import Parsed, as_pandas, parse
 from sojourn.models.core.matrix import Matrix
 from sojourn.models.core.shards import Shards
@@ -93,9 +94,11 @@ class Terms:
             cells = frame.select(*self._discrete, _row=pl.int_range(pl.len()))[member]
             by_cell = sparse.csr_array(_evaluate(self.parsed, cell_spec, cells, self._state), dtype=np.float64)
         if len(row_columns) and frame.height:
-            by_row = np.ascontiguousarray(_evaluate(self.parsed, row_spec, frame, self._state).T, dtype=np.float64)
+            by_row = np.ascontiguousarray(self._dense(row_spec, frame), dtype=np.float64)
         if not frame.height:
             by_cell, by_row = sparse.csr_array((0, len(cell_columns))), np.empty((len(row_columns), 0))
+        if frame.height > 50_000:
+            gc.collect(1)  # formulaic leaves its arrays in reference cycles
         bad = [*cell_columns[by_cell.indices[~np.isfinite(by_cell.data)]], *row_columns[~np.isfinite(by_row).all(1)]]
         if bad:
             raise FitError(
@@ -151,6 +154,14 @@ class Terms:
             columns = np.array([column for term in terms for column in self._spec.term_indices[term]], dtype=np.intp)
             parts.append((self._spec.subset(Formula(terms, _ordering="none")).update(output=output), columns))
         return parts
+
+    def _dense(self, spec: ModelSpec, frame: pl.DataFrame) -> Any:
+        """A row for each column. Plain covariates skip formulaic and its copies."""
+        if all(name in self.variables for name in spec.column_names) and all(
+            t.degree == len(t.factors) == 1 for t in spec.formula
+        ):
+            return [floats(frame, name) for name in spec.column_names]
+        return _evaluate(self.parsed, spec, frame, self._state).T
 
     def _as_fitted(self, column: pl.Series, place: str) -> pl.Series:
         fitted = self._prototype[column.name].dtype
