@@ -2,8 +2,10 @@
 
 import os
 import sys
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from datetime import UTC, datetime
 from pathlib import Path
 
 from sojourn.pipelines.orchestration.server import Server, home, own_server
@@ -88,6 +90,8 @@ class Session:
             bypass = ",".join(filter(None, [os.environ.get("no_proxy") or os.environ.get("NO_PROXY"), "127.0.0.1"]))
             self._stack.enter_context(environment({"no_proxy": bypass, "NO_PROXY": bypass}))
             self._stack.enter_context(temporary_settings({"api.url": f"{self.server.address()}/api"}))
+        if self.server is not None:
+            self._stack.callback(_await_task_runs, datetime.now(UTC))
         self._stack.callback(_flush)
         return str(get_current_settings().api.url)
 
@@ -109,3 +113,19 @@ def _flush() -> None:
     for worker in (EventsWorker, APILogWorker):
         with suppress(Exception):
             worker.drain_all(timeout=10)
+
+
+def _await_task_runs(since: datetime) -> None:
+    """The server records tasks a little behind. Stopped too soon, it would show the last ones as running for ever."""
+    from prefect.client.orchestration import get_client
+    from prefect.client.schemas.filters import FlowRunFilter
+
+    limit = time.monotonic() + 5
+    with suppress(Exception), get_client(sync_client=True) as client:
+        begun = client.read_flow_runs(flow_run_filter=FlowRunFilter.model_validate({"start_time": {"after_": since}}))
+        ended = [run.id for run in begun if run.end_time]
+        while ended and time.monotonic() < limit:
+            tasks = client.read_task_runs(flow_run_filter=FlowRunFilter.model_validate({"id": {"any_": ended}}))
+            if tasks and all(task.end_time for task in tasks):
+                return
+            time.sleep(0.1)
