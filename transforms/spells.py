@@ -85,7 +85,7 @@ def build_spells(seen: Observations, runs: Runs, people: People, plan: Plan, pie
     reason[event] = -1
     stop_wave = np.select(
         [runs.absorbing, moves, leaves],
-        [start_wave, following(start_wave, 0), following(calendar, 0)[end_position]],
+        [end_wave, following(start_wave, 0), following(calendar, 0)[end_position]],
         end_wave + (plan.spells.last_period == "keep"),
     )
     duration = runs.entry + (stop_wave - start_wave)

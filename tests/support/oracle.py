@@ -82,6 +82,8 @@ def person_tables(history, covariate, elapsed, rules):
                 }
             )
             clock += stop - begin
+        if reason == "absorbing":
+            clock += stay.waves[-1] - stay.waves[0]
         spells.append(
             {
                 **shared,

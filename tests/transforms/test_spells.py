@@ -48,7 +48,8 @@ def test_attrition_as_a_destination_ends_the_spell_at_the_first_missed_wave():
 
 def test_a_state_after_an_absorbing_one_is_kept_with_a_warning():
     tables = tables_of(wide("add", "ada"), spells={"absorbing": "d"})
-    assert rows(tables["spells"].filter(state="d"), "duration event censor_reason") == [(0, 0, "absorbing")] * 2
+    absorbed = rows(tables["spells"].filter(state="d"), "duration lower event censor_reason")
+    assert absorbed == [(1, 1, 0, "absorbing"), (0, 0, 0, "absorbing")]
     assert tables["person_spell_period"]["state"].to_list() == ["a", "a"]
     (warning,) = tables.derived.warnings
     assert "absorbing" in warning and "person 2" in warning

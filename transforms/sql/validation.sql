@@ -37,11 +37,16 @@ WITH summed AS (
 )
 SELECT
     count(*) FILTER (
-        duration IS NULL OR abs(coalesce(time, 0) - (duration - entry)) > 1e-6
+        duration IS NULL OR abs(coalesce(time, 0) - at_risk) > 1e-6
         OR abs(opens - entry) > 1e-6 OR abs(closes - duration) > 1e-6
     ) AS time_adds_up,
     count(*) FILTER (events <> event OR event_time <> closes) AS event_is_last
-FROM (SELECT person_no, spell, entry, duration, event FROM spells WHERE person_no BETWEEN $low AND $high)
+FROM (
+    SELECT
+        person_no, spell, entry, duration, event,
+        CASE WHEN censor_reason = 'absorbing' THEN 0 ELSE duration - entry END AS at_risk
+    FROM spells WHERE person_no BETWEEN $low AND $high
+)
 FULL JOIN summed USING (person_no, spell)
 
 -- recurrence: each row of {table} against itself

@@ -44,8 +44,10 @@ def pull(
     protected = inputs(warehouse)
     with query_faults(), ExitStack() as stack:
         relation = _narrowed(warehouse.relation(source), where, columns)
-        commands = stset_lines(table, _names(warehouse, table), relation.columns, path) if stset else []
-        if commands:
+        commands = []
+        if stset:
+            absorbing = _has_absorbing(warehouse, table)
+            commands = stset_lines(table, _names(warehouse, table), relation.columns, path, absorbing=absorbing)
             stack.enter_context(replacing(do_file(path), protected)).write_text("\n".join([*commands, ""]), "utf-8")
         pulled = write(warehouse.connection, relation, path, known, options, protected)
     return replace(pulled, commands=commands)
@@ -53,6 +55,11 @@ def pull(
 
 def _names(warehouse: Warehouse, table: Table | None) -> list[str]:
     return [name for name, _, _ in warehouse.columns(f"{table.schema}.{table.name}")] if table else []
+
+
+def _has_absorbing(warehouse: Warehouse, table: Table | None) -> bool:
+    query = "SELECT 1 FROM spells WHERE censor_reason = 'absorbing' LIMIT 1"
+    return table is not None and table.label == "spells" and bool(warehouse.rows(query))
 
 
 def _narrowed(relation: DuckDBPyRelation, where: str | None, columns: Sequence[str]) -> DuckDBPyRelation:

@@ -8,6 +8,7 @@ import polars as pl
 import pyreadstat
 import pytest
 
+from sojourn.pipelines import run
 from sojourn.schemas.errors import StudyError
 from sojourn.warehouse import Warehouse
 from sojourn.warehouse.pulls import pull, rows
@@ -162,6 +163,18 @@ def test_the_source_is_never_overwritten(warehouse):
     with pytest.raises(StudyError, match="is an input"):
         pull(warehouse, "spells", source)
     assert source.read_bytes() == before
+
+
+def test_stset_leaves_out_absorbing_spells(tmp_path):
+    (tmp_path / "panel.csv").write_text("s1,s2,s3,s4\na,d,d,d\n")
+    study = 'name = "s"\nsource.path = "panel.csv"\npanel.state = "s{wave}"\nspells.absorbing = ["d"]\n'
+    (tmp_path / "study.toml").write_text(study)
+    run(tmp_path / "study.toml", tmp_path / "s.duckdb", direct=True)
+    with Warehouse(tmp_path / "s.duckdb") as opened:
+        pulled = pull(opened, "spells", tmp_path / "spells.dta", stset=True)
+    assert 'if left_censored == 0 & censor_reason != "absorbing",' in pulled.commands[1]
+    frame, _ = pyreadstat.read_dta(tmp_path / "spells.dta")
+    assert frame[["duration", "censor_reason"]].to_numpy().tolist() == [[1, ""], [2, "absorbing"]]
 
 
 def test_the_command_with_stset(tmp_path, capsys):
