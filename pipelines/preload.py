@@ -25,11 +25,13 @@ def _importing() -> Iterator[None]:
 
     It must be back on for the fits: formulaic leaves each batch in a reference cycle.
     """
-    collecting = gc.isenabled()
+    collecting, modules = gc.isenabled(), len(sys.modules)
     gc.disable()
     try:
         yield
     finally:
+        if len(sys.modules) > modules + 100:
+            gc.freeze()
         if collecting:
             gc.enable()
 

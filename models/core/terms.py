@@ -1,7 +1,6 @@
 """A formula learned on all of a model's rows, so that every batch, profile and new row gets the same columns."""
 
 import copy
-import gc
 import re
 import warnings
 from collections.abc import Iterable, Mapping
@@ -97,8 +96,6 @@ class Terms:
             by_row = np.ascontiguousarray(self._dense(row_spec, frame), dtype=np.float64)
         if not frame.height:
             by_cell, by_row = sparse.csr_array((0, len(cell_columns))), np.empty((len(row_columns), 0))
-        if frame.height > 50_000:
-            gc.collect(1)  # formulaic leaves its arrays in reference cycles
         bad = [*cell_columns[by_cell.indices[~np.isfinite(by_cell.data)]], *row_columns[~np.isfinite(by_row).all(1)]]
         if bad:
             raise FitError(

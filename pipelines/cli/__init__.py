@@ -98,8 +98,6 @@ def invoke(arguments: list[str]) -> int:
 def main() -> None:
     # Fits already run a shard on each core. BLAS threads beside them would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # A full collection walks every object of every imported library, and frees next to nothing.
-    gc.set_threshold(5_000, 10, 1_000)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
