@@ -10,7 +10,8 @@ import pandas as pd
 import polars as pl
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor
+from formulaic.parser.algos import tokenize
+from formulaic.parser.types import Factor, Token
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
@@ -27,6 +28,7 @@ _ROW_WISE = (
     | {"fillna", "isna", "notna", "isnull", "notnull", "astype", "between", "map", "replace", "mask"}
     | {"startswith", "endswith", "contains", "lower", "upper", "eq", "ne", "lt", "le", "gt", "ge"}
 )
+_FROM_R = {"factor": "C(x)", "ifelse": "np.where(test, yes, no)", "relevel": "C(x, contr.treatment(level))"}
 _HANDLES_MISSING = {"nan_to_num", "isnan", "isfinite", "fillna", "isna", "notna", "isnull", "notnull"}
 
 
@@ -83,6 +85,7 @@ def parse(text: str) -> Parsed:
         raise StudyError(f"formula: cannot read {text!r}: {str(error).splitlines()[0]}") from None
     if not isinstance(formula, SimpleFormula):
         raise StudyError(f"formula: give the right-hand side alone, with no `~` or `|`, not {text!r}")
+    _refuse_idle_powers(text)
     factors: dict[str, list[str]] = {}
     learning, strict, choices = [], set(), []
     for factor in dict.fromkeys(factor for term in formula for factor in term.factors):
@@ -106,6 +109,33 @@ def parse(text: str) -> Parsed:
     return Parsed(formula, factors, learning, lenient, choices)
 
 
+def _refuse_idle_powers(text: str) -> None:
+    """In the grammar of formulas x^2 and x*x cross x with itself, which gives x again and not its square."""
+    tokens = list(tokenize(text))
+    words = [token.token for token in tokens]
+    is_factor = [token.kind in (Token.Kind.NAME, Token.Kind.PYTHON) for token in tokens]
+    for at in range(1, len(tokens) - 1):
+        if is_factor[at]:
+            continue
+        if words[at] in ("^", "**"):
+            start, depth = at, 0
+            while start == at or (depth and start):
+                start -= 1
+                depth += (words[start] == ")") - (words[start] == "(")
+            crossed, power = {words[i] for i in range(start, at) if is_factor[i]}, words[at + 1]
+        elif words[at] in ("*", ":") and is_factor[at - 1] and words[at - 1] == words[at + 1]:
+            in_product = words[at] == "*" and ":" in (*words[max(at - 2, 0) : at], *words[at + 2 : at + 3])
+            crossed, power = set() if in_product else {words[at - 1]}, "2"
+        else:
+            continue
+        if len(crossed) == 1:
+            name = crossed.pop()
+            raise StudyError(
+                f"formula: {text!r} crosses {name} with itself, which adds no term. "
+                f"For a power, write I({name}**{power})."
+            )
+
+
 def _called(node: ast.AST) -> str | None:
     if not isinstance(node, ast.Call):
         return None
@@ -120,12 +150,17 @@ def _module(node: ast.AST) -> str | None:
 
 def _checked_calls(tree: ast.AST, factor: str) -> Iterator[str]:
     for node in ast.walk(tree):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            # R's and Stata's power is Python's exclusive or, which whole numbers would pass without a word.
+            raise StudyError(f"formula: ^ is not a power in {factor!r}. Write ** in its place, as in I(age**2).")
         name = _called(node)
         if name is None or _module(node) == "contr":
             continue
         bare = isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
         if bare and name not in {*TRANSFORMS, *_BUILTINS}:
-            offer = f"Did you mean 'np.{name}'?" if name in _ROW_WISE else nearest(name, [*TRANSFORMS, "np.log"])
+            usable = [*(known for known in TRANSFORMS if known in _ROW_WISE), "np.log"]
+            offer = f"Did you mean 'np.{name}'?" if name in _ROW_WISE else nearest(name, usable)
+            offer = f"Write {_FROM_R[name]}." if name in _FROM_R else offer
             raise StudyError(f"formula: unknown function {name!r} in {factor!r}. {offer}")
         if name not in _ROW_WISE:
             raise StudyError(

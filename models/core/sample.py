@@ -84,6 +84,8 @@ def selection(spec: Spec, columns: Sequence[str], outline: Outline, weighted: bo
         for name in names:
             if name not in columns:
                 offer = nearest(name, [*columns, *spec.made_columns()])
+                if not offer.startswith("Did you mean"):
+                    offer += " A column of the source must first be listed under [covariates]."
                 raise StudyError(f"{place}{': ' * bool(place)}{table} has no column {name!r}. {offer}")
     own = [name for name in ("person_no", "event") if name in columns]
     select = {name: identifier(name) for name in (*own, *spec.columns(outline), *spec.covariates())}
