@@ -23,12 +23,24 @@ KINDS = {
     "left_truncated": "LeftTruncated",
 }
 
+# Models that users ask for by a name that is no kind's.
+_WRITTEN_AS = {
+    **{link: f'kind = "discrete" and link = "{link}"' for link in ("logit", "cloglog")},
+    **{
+        law: f'kind = "parametric" and distribution = "{law}"'
+        for law in ("exponential", "piecewise", "gompertz", "weibull", "loglogistic")
+    },
+    **dict.fromkeys(("km", "kaplan_meier", "kaplan-meier"), 'kind = "life_table"'),
+}
+
 
 def parse_spec(keys: Mapping[str, Any], place: str = "model") -> Spec:
     kind = keys.get("kind")
     if kind is None:
         raise StudyError(f"[{place}] kind: this key is required. Kinds: {listing(KINDS, len(KINDS))}.")
     if not isinstance(kind, str) or kind not in KINDS:
-        raise StudyError(f"[{place}] kind: unknown kind {kind!r}. {nearest(str(kind), KINDS)}")
+        written = _WRITTEN_AS.get(str(kind).casefold())
+        offer = f"Write {written}." if written else nearest(str(kind), KINDS)
+        raise StudyError(f"[{place}] kind: unknown kind {kind!r}. {offer}")
     spec: type[Spec] = getattr(import_module(f"sojourn.models.kinds.{kind}"), KINDS[kind])
     return spec.parse(keys, place)

@@ -8,8 +8,9 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
+from sojourn.schemas.codes import StateCode, refuse_shared
 from sojourn.schemas.errors import StudyError
-from sojourn.schemas.section import Code, Expr, OneOrMore, Section, State, code_text
+from sojourn.schemas.section import Code, Expr, OneOrMore, Section, State
 from sojourn.schemas.series import Series, is_series
 from sojourn.schemas.source import Source
 
@@ -29,7 +30,7 @@ class Panel(Section):
     state: Series | None = None
     event: Series | None = None
     wave: Expr | None = None
-    states: dict[str, OneOrMore[Code]] | None = None
+    states: dict[str, OneOrMore[StateCode]] | None = None
     event_codes: EventCodes | None = None
     present: Present | None = None
     seam_every: int | None = Field(None, ge=1)
@@ -43,11 +44,7 @@ class Panel(Section):
             raise ValueError("`states` recodes `state`. For `event`, write event_codes = { yes = [1], no = [5] }")
         if self.event is None and self.event_codes is not None:
             raise ValueError("`event_codes` needs `event`")
-        owners: dict[str, str] = {}
-        for state, codes in (self.states or {}).items():
-            for code in map(code_text, codes):
-                if owners.setdefault(code, state) != state:
-                    raise ValueError(f"`states` gives the code {code} to both {owners[code]!r} and {state!r}")
+        refuse_shared(self.states or {})
         return self
 
 
@@ -219,7 +216,7 @@ class Study(Section):
         except UnicodeDecodeError:
             raise StudyError(f"{path}: not a study file in UTF-8. `sojourn init FILE` writes one.") from None
         except tomllib.TOMLDecodeError as error:
-            raise StudyError(f"{path}: not valid TOML: {error}.") from None
+            raise StudyError(f"{path}: {_toml_fault(error, text, file)}") from None
         except StudyError as error:
             raise StudyError(f"{path}: {error}") from None
         if not study.source.path:
@@ -285,6 +282,20 @@ class Study(Section):
         if layout == "cross_section" and self.covariates.varying:
             raise ValueError("[covariates] varying needs waves; a cross-section has none")
         return self
+
+
+def _toml_fault(error: tomllib.TOMLDecodeError, text: str, file: Path) -> str:
+    if file.suffix.casefold() != ".toml" and "[source]" not in text:
+        return f"not a study file, as it is not valid TOML. If it is data, `sojourn init {file.name}` writes a study."
+    at = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(at[1]) - 1].strip() if at else ""
+    mend = ""
+    if re.search(r'"[^"]*\\', line):
+        mend = " Write a path with / in place of \\, or put it in single quotes."
+    elif "Invalid value" in str(error):
+        mend = " Text goes in quotes."
+    shown = "".join(character if character.isprintable() else " " for character in line[:200])
+    return f"not valid TOML: {error}.{mend}" + (f"\n  {shown}" if shown else "")
 
 
 def _decode(content: bytes) -> str:

@@ -1,5 +1,6 @@
 """A derived table, read in batches of whole persons."""
 
+import re
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -76,7 +77,8 @@ class Scan:
             cause = str(error).splitlines()[0].partition("Error: ")[2]
             if "not found in FROM" in cause or "Referenced column" in cause:
                 name = cause.split('"')[1] if '"' in cause else cause.split()[2]
-                quoted = " Text goes in single quotes." if identifier(name) in sql else ""
+                is_text = identifier(name) in sql or re.search(rf"\bstate\s*[=!<>]+\s*{re.escape(name)}\b", sql)
+                quoted = " Text goes in single quotes." if is_text else ""
                 cause = f"{self._table} has no column {name!r}. {nearest(name, self.columns)}{quoted}"
             elif isinstance(error, duckdb.ConversionException) and "state" in mentioned(sql, self.columns):
                 cause += ". States are text: write state = '1'."

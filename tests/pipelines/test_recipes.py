@@ -31,7 +31,7 @@ def cook(tmp_path):
 
 
 def test_every_recipe_is_tested():
-    assert list(RECIPES) == ["sipp", "sipp84", "psid", "nlsy", "hrs"]
+    assert list(RECIPES) == ["sipp", "sipp84", "psid", "nlsy", "nlsy_weeks", "hrs"]
 
 
 def test_current_sipp(tmp_path, cook):
@@ -110,6 +110,13 @@ def test_nlsy(tmp_path, cook):
     moves = "SELECT person_id, wave, width, next_state FROM person_spell_period WHERE event = 1 ORDER BY 1"
     assert sql(moves) == [("1", 1993, 1, "north_central"), ("2", 1996, 2, "west")]
     assert sql("SELECT n_rows, n_events FROM results.models") == [(13, 2)]
+
+
+def test_nlsy_weeks(tmp_path, cook):
+    rows = ["1,101,101,4,4,100,2705", "2,5,4,201,0,3,7"]
+    write(tmp_path, {"weeks.csv": "\n".join(["R0000100," + ",".join(f"status{n}" for n in range(1, 7)), *rows])})
+    histories = "SELECT string_agg(state, ' ' ORDER BY spell) FROM spells GROUP BY person_no ORDER BY person_no"
+    assert cook("nlsy_weeks")(histories) == [("work jobless work",), ("jobless work military",)]
 
 
 def test_rand_hrs(tmp_path, cook):

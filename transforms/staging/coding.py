@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from sojourn.schemas.codes import CodeRange
 from sojourn.schemas.errors import DataError, listing
 from sojourn.schemas.limits import MAX_STATES
 from sojourn.schemas.section import Code, code_text
@@ -61,7 +62,7 @@ class Values:
 def code_states(
     source: Source,
     term: Term,
-    recode: Mapping[str, Sequence[Code]] | None = None,
+    recode: Mapping[str, Sequence[Code | CodeRange]] | None = None,
     only: Term | None = None,
     known: Sequence[str] = (),
     key: str | None = "[panel] states",
@@ -100,15 +101,19 @@ def _text(value: Code) -> str:
 
 
 def _recoded(
-    values: Values, recode: Mapping[str, Sequence[Code]], fold: Callable[[str], str], fault: str
+    values: Values, recode: Mapping[str, Sequence[Code | CodeRange]], fold: Callable[[str], str], fault: str
 ) -> dict[Any, str]:
-    pairs = [(_text(code), name) for name, codes in recode.items() for code in codes]
+    given = [(code, name) for name, codes in recode.items() for code in codes]
+    pairs = [(_text(code), name) for code, name in given if not isinstance(code, CodeRange)]
+    ranges = [(code, name) for code, name in given if isinstance(code, CodeRange)]
     by_text = {fold(text): name for text, name in pairs}
     by_number = {number: name for text, name in pairs if (number := as_number(text)) is not None}
     recoded, unknown = {}, []
     for value, text in values.texts.items():
         number = as_number(text)
         name = by_text.get(fold(text), None if number is None else by_number.get(number))
+        if name is None and number is not None:
+            name = next((state for code, state in ranges if code.low <= number <= code.high), None)
         if name is None:
             unknown.append(value)
         else:
