@@ -36,6 +36,7 @@ ERRORS = {
 FIT = {"log_likelihood": "Log-likelihood", "deviance": "deviance", "aic": "AIC", "bic": "BIC"}
 TESTS = {"wald": "Wald", "likelihood_ratio": "likelihood ratio"}
 _HEADLINES = ("median", "mean", "log_rank_p_value", "proportionality_p_value")
+_SHORTCUTS = {"if_dropped": "if dropped", "if_new": "if taken as new"}
 _STATISTIC = re.compile(r"([^\[]*)(?:\[(.*)\])?", re.DOTALL)
 
 
@@ -45,6 +46,7 @@ def brief(model: Model) -> Iterator[Block]:
     if not model.failed:
         yield Line(f"{_size(model)}{_left_out(model)}", "note")
         yield from coefficients(model, fold=True, most=BRIEF_ROWS, full=False)
+        yield from _shortcuts(model, BRIEF_ROWS)
         yield from _statistics(model, 8, _HEADLINES)
         yield from _tests(model)
     yield from messages(model)
@@ -57,6 +59,7 @@ def details(model: Model, fold: bool = False, most: int | None = None) -> Iterat
         yield Line(f"{_size(model)}{_left_out(model)}", "note")
     yield from messages(model)
     yield from coefficients(model, fold, most)
+    yield from _shortcuts(model, most)
     fit = [(label, model.row[key]) for key, label in FIT.items() if model.row[key] is not None]
     if fit:
         yield Line(f"{', '.join(f'{label} {number(value, 2)}' for label, value in fit)}.")
@@ -106,6 +109,21 @@ def coefficients(model: Model, fold: bool, most: int | None = None, full: bool =
     if rest := sum(map(len, grouped[len(rows) :])):
         yield Line(f"{counted(rest, 'more term')} in results.coefficients.", "note")
     yield from (Line(f"({mark}) {note}", "note") for note, mark in notes.items())
+
+
+def _shortcuts(model: Model, most: int | None) -> Iterator[Block]:
+    """A `left_truncated` model's estimates beside those of the two usual ways with left-censored spells."""
+    terms = [one for one in model.coefficients if f"if_dropped[{one.term}]" in model.statistics]
+    if not terms:
+        return
+    rows = []
+    for one in terms[:most]:
+        values = [one.estimate, *(model.statistics.get(f"{name}[{one.term}]") for name in _SHORTCUTS)]
+        rows.append([one.term, *(number(value, model.digits) for value in values)])
+    yield Line("The same terms, had the left-censored spells been dropped or taken as new:", "note")
+    yield Grid(["term", "estimate", *_SHORTCUTS.values()], rows)
+    if rest := len(terms) - len(rows):
+        yield Line(f"{counted(rest, 'more term')} in results.statistics.", "note")
 
 
 def statistic_name(model: Model) -> str:
@@ -185,7 +203,8 @@ def _statistics(model: Model, most: int | None, only: Sequence[str] | None = Non
             found = _STATISTIC.fullmatch(full_name)
             values[(found[1], found[2] or "") if found else (full_name, "")] = value
     parts = {(name + part, of) for name, of in values for part in ("_se", "_low", "_high")}
-    keys = [key for key in values if key not in parts and (only is None or key[0] in only)]
+    keys = [key for key in values if key not in parts and key[0] not in _SHORTCUTS]
+    keys = [key for key in keys if only is None or key[0] in only]
     order = {name: at for at, name in enumerate(dict.fromkeys(name for name, _ in keys))}
     keys.sort(key=lambda key: order[key[0]])
     rows = []

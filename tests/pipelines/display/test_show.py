@@ -10,6 +10,7 @@ from rich.console import Console
 from sojourn.pipelines.display import summary, summary_markdown
 from sojourn.pipelines.display.blocks import Grid, Line, markdown, print_blocks
 from sojourn.pipelines.display.comparison import side_by_side
+from sojourn.pipelines.display.estimates import brief, details
 from sojourn.pipelines.display.numbers import number, p_value, percent
 from sojourn.pipelines.display.results import Coefficient, Model, load_models
 from sojourn.warehouse import Warehouse
@@ -130,3 +131,13 @@ def test_small_and_large_numbers_keep_their_digits():
     shown = [number(value) for value in (0, -0.0004, 2.5e-7, 0.1234, 12345.678, 3e12, None)]
     assert shown == ["0.000", "-0.00040", "2.50e-07", "0.123", "12,345.68", "3.00e+12", "-"]
     assert (p_value(1e-9), percent(1, 10**6), percent(10**6 - 1, 10**6)) == ("<0.001", "<0.1%", ">99.9%")
+
+
+@pytest.mark.parametrize("page", [brief, details])
+def test_a_left_truncated_model_shows_its_shortcuts_once_beside_its_estimates(page):
+    with Warehouse(jobs()) as warehouse:
+        model = next(model for model in load_models(warehouse).values() if model.name == "exit")
+    model.statistics |= {"if_dropped[female]": 0.25, "if_new[female]": None}
+    rows = [row for block in page(model) if isinstance(block, Grid) for row in block.rows]
+    assert ["female", number(stored("exit", "female")["estimate"], 3), "0.250", "-"] in rows
+    assert not any(row[0] == "if dropped" for row in rows)
