@@ -6,10 +6,11 @@ PARTS := schemas transforms models warehouse pipelines
 
 setup: .venv/installed
 
+# pip compiles on one core, and the libraries' own tests too.
 .venv/installed: pyproject.toml .constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c .constraints.txt -e ".[dask,dev]"
-	$(BIN)/python -m compileall -q $(PARTS)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c .constraints.txt -e ".[dask,dev]"
+	-$(BIN)/python -W ignore -m compileall -qq -j 0 -x "/tests/" .venv/lib $(PARTS)
 	touch $@
 
 demo: setup

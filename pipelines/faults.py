@@ -1,16 +1,27 @@
 """Faults of the machine, which surface as a different exception in each library, put into plain words."""
 
 import re
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 
 from sojourn.schemas.errors import PassingError, SojournError
 
 _DISK_FULL = re.compile(r"no space left|quota exceeded|file too large|not enough space|max_temp_directory_size", re.I)
+# A library may swallow the KeyboardInterrupt of a signal, or turn it into an error of its own.
+STOPPED = threading.Event()
+
+
+def stop(*_: object) -> None:
+    """The command's handler for Ctrl-C and SIGTERM."""
+    STOPPED.set()
+    raise KeyboardInterrupt
 
 
 def explain(error: BaseException, warehouse: Path) -> BaseException:
     """The error to report in place of this one. A step may have blamed the data for what was the machine's fault."""
+    if STOPPED.is_set() and isinstance(error, Exception):
+        return KeyboardInterrupt()
     for cause in _causes(error):
         if isinstance(cause, SojournError):
             continue

@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from sojourn.pipelines.faults import STOPPED
 from sojourn.pipelines.keys import Keys, digest
 from sojourn.pipelines.resources import Resources
 from sojourn.schemas.derived import Derived
@@ -148,6 +149,8 @@ class Steps:
         return file.label, *self._output("ingest")["read"][index], file.n_bytes, file.sha256
 
     def _step(self, name: str, key: str, reuse: bool, work: Callable[[], object], label: str) -> None:
+        if STOPPED.is_set():
+            raise KeyboardInterrupt
         if name in self.done:
             return
         if reuse:

@@ -51,14 +51,17 @@ def fit(sample: Sample, formula: str, profiles: Mapping[str, Profile], *, groupe
                 'or to 0. Try hazard = "time", or a `horizon`.'
             ) from None
         # The information on the shape that is left once the coefficients have taken theirs. Below this it is rounding.
-        if not 0 < maximum.inverse()[-1, -1] * maximum.information[-1, -1] < 1e6:
+        if (
+            len(constant.theta) in maximum.notes
+            or not 0 < maximum.inverse()[-1, -1] * maximum.information[-1, -1] < 1e6
+        ):
             raise FitError(
                 "these times do not determine the shape, as when every event lies in one bracket. "
                 'Use hazard = "constant".'
             )
     estimates = regression.estimates(maximum)
     result = regression.result(maximum, estimates)
-    if against is not None and estimates.known[-1]:
+    if against is not None:
         result.statistics["shape"] = float(np.exp(estimates.theta[-1]))
         result.comparisons += _tests(sample, result, against, constant.log_likelihood)
     if against is not None and not grouped and (sample.outline.is_panel or not sums.fractional):

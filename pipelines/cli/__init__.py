@@ -25,6 +25,7 @@ from sojourn.pipelines.cli import (
     sql,
 )
 from sojourn.pipelines.cli.common import say
+from sojourn.pipelines.faults import stop
 from sojourn.schemas.errors import SojournError
 
 # Plain help text: as rich markup, the [tables] of a study file would vanish from it.
@@ -101,7 +102,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as on Ctrl-C, tidily
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop)
     status = invoke(sys.argv[1:])
     try:
         sys.stdout.flush()
