@@ -61,7 +61,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="leave out statsmodels and R, which need up to 13 GB")
     with tempfile.TemporaryDirectory() as folder:
         header = ["job", "tool", "seconds", "peak GB", "time over Sojourn's"]
-        print_table(header, list(rows(parser.parse_args(), Path(folder))))
+        print_table(header, rows(parser.parse_args(), Path(folder)))
 
 
 if __name__ == "__main__":
