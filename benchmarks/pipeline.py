@@ -31,9 +31,9 @@ def female(warehouse: Path) -> dict[str, float]:
 def peers(options: argparse.Namespace, file: Path, job: str) -> Iterator[tuple[str, Measured]]:
     script = (options.peers, HERE / "peers/script.py", file)
     yield "pandas + glum", measure(*script, "glum", *JOBS[job], repeat=options.repeat)
-    if not options.quick:
+    if not options.quick and job == next(iter(JOBS)):
         yield "pandas + statsmodels", measure(*script, "statsmodels", *JOBS[job])
-        if shutil.which("Rscript") and job == next(iter(JOBS)):
+        if shutil.which("Rscript"):
             yield "R data.table + glm", measure("Rscript", HERE / "peers/script.R", file)
 
 

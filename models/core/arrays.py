@@ -6,6 +6,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from sojourn.models.core.shards import Shards
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer]
 Flags = NDArray[np.bool_]
@@ -17,6 +19,17 @@ _COUNTABLE = 1 << 21
 def floats(frame: pl.DataFrame, name: str) -> Floats:
     """A column as floats, with NaN for NULL."""
     return frame[name].cast(pl.Float64).to_numpy()
+
+
+def distinct(frame: pl.DataFrame, columns: Sequence[str]) -> pl.DataFrame:
+    """The distinct rows, in memory of their own. What Polars' `unique` gives can keep a whole batch's alive."""
+    found = frame[columns[0]].unique().to_frame() if len(columns) == 1 else frame.select(columns).unique()
+    return pl.read_ipc_stream(found.write_ipc_stream(None, compat_level=pl.CompatLevel.oldest()).getvalue())
+
+
+def levels_of(rows: Shards[pl.DataFrame], *columns: str) -> pl.DataFrame:
+    """The distinct values of these columns over all shards, sorted."""
+    return pl.concat(rows.map(lambda frame: distinct(frame, columns))).unique().sort(columns)
 
 
 def tally(group: Ints, weights: Floats | None, size: int) -> Floats:

@@ -15,7 +15,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 from scipy import sparse
 
-from sojourn.models.core.arrays import Floats, floats, group_rows
+from sojourn.models.core.arrays import Floats, distinct, floats, group_rows
 from sojourn.models.core.formula import Parsed, as_pandas, parse
 from sojourn.models.core.matrix import Matrix
 from sojourn.models.core.shards import Shards
@@ -52,7 +52,7 @@ class Terms:
             state |= _evaluate(parsed, _alone(parsed, factor), columns, {}).model_spec.transform_state
         kinds = _evaluate(parsed, parsed.formula, head.head(2), state).model_spec.encoder_state
         categorical = [factor for factor, (kind, _) in kinds.items() if kind is Factor.Kind.CATEGORICAL]
-        found = list(rows.map(lambda frame: [_distinct(frame, parsed.factors[factor]) for factor in categorical]))
+        found = list(rows.map(lambda frame: [distinct(frame, parsed.factors[factor]) for factor in categorical]))
         examples = [head.head(1)]
         for factor, parts in zip(categorical, zip(*found, strict=True), strict=True):
             levels = _levels(parsed, factor, pl.concat(parts).unique(), state)
@@ -187,10 +187,6 @@ def _evaluate(parsed: Parsed, what: Any, frame: pl.DataFrame, state: dict[str, A
 def _alone(parsed: Parsed, expression: str) -> Any:
     factor = next(factor for term in parsed.formula for factor in term.factors if factor.expr == expression)
     return Formula([Term([factor])])
-
-
-def _distinct(frame: pl.DataFrame, names: list[str]) -> pl.DataFrame:
-    return frame[names[0]].unique().to_frame() if len(names) == 1 else frame.select(names).unique()
 
 
 def _levels(parsed: Parsed, factor: str, values: pl.DataFrame, state: dict[str, Any]) -> pl.DataFrame:

@@ -6,6 +6,7 @@ from typing import Self
 
 import polars as pl
 
+from sojourn.models.core.arrays import levels_of
 from sojourn.models.core.shards import Shards
 from sojourn.schemas.errors import StudyError, listing
 from sojourn.schemas.section import code_text
@@ -20,7 +21,7 @@ class Strata:
     def of(cls, names: Sequence[str], rows: Shards[pl.DataFrame]) -> Self:
         if not names:
             return cls(pl.DataFrame())
-        return cls(pl.concat(rows.map(lambda frame: frame.select(names).unique())).unique().sort(names))
+        return cls(levels_of(rows, *names))
 
     def __len__(self) -> int:
         return max(self.levels.height, 1)

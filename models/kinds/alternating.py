@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from pydantic import Field, model_validator
 
-from sojourn.models.core.arrays import Floats, floats
+from sojourn.models.core.arrays import Floats, floats, levels_of
 from sojourn.models.core.estimates import Estimates, critical
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
@@ -40,7 +40,7 @@ class Alternating(OnRecurrence):
 
     def fit(self, sample: Sample) -> Result:
         sample.require_events()
-        states = pl.concat(sample.rows.map(lambda frame: frame["state"].unique())).unique().sort().to_list()
+        states = levels_of(sample.rows, "state")["state"].to_list()
         if len(states) != 2:
             raise (FitError if len(states) < 2 else StudyError)(_two_states(states))
         parts = sample.rows.keep(partial(_parts, states))

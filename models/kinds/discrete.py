@@ -10,7 +10,7 @@ from pydantic import model_validator
 from sojourn.models.binary.curves import Predicted, profile_curves
 from sojourn.models.binary.frailty import fit_frailty
 from sojourn.models.binary.links import LINKS
-from sojourn.models.core.arrays import floats, run_starts
+from sojourn.models.core.arrays import floats, levels_of, run_starts
 from sojourn.models.core.compare import FRAILTY
 from sojourn.models.core.estimates import Estimates
 from sojourn.models.core.formula import parse
@@ -106,7 +106,7 @@ def _widths(frame: pl.DataFrame) -> tuple[float, float]:
 
 def _clock(sample: Sample, width: float) -> pl.DataFrame:
     """The periods of a fitted curve: those that were seen and lie on a grid of one width."""
-    periods = pl.concat(sample.rows.map(lambda frame: frame["period"].unique())).unique().sort()
+    periods = levels_of(sample.rows, "period")["period"]
     on_grid = periods.filter((periods - periods[0]) % width == 0).to_frame()
     return on_grid.with_columns(t_start=pl.col("period") - 1, t_stop=pl.col("period") - 1 + width, width=width)
 

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from pydantic import Field
 
-from sojourn.models.core.arrays import Floats, floats
+from sojourn.models.core.arrays import Floats, floats, levels_of
 from sojourn.models.core.result import Result, curve
 from sojourn.models.core.sample import Sample
 from sojourn.models.nonparametric.errors import Errors, log_log_interval, standard_errors, wilson_interval
@@ -92,7 +92,7 @@ class LifeTable(WithStrata):
 
 def _require_a_grid(sample: Sample) -> None:
     """Brackets make a life table only if no other spell enters or ends inside one."""
-    found = pl.concat(sample.rows.map(lambda frame: frame.select("entry", "lower", "upper").unique())).unique()
+    found = levels_of(sample.rows, "entry", "lower", "upper")
     ends = np.unique(found.cast(pl.Float64).to_numpy())
     closed = found.drop_nulls("upper")
     lower, upper = floats(closed, "lower"), floats(closed, "upper")

@@ -12,7 +12,7 @@ from pydantic import Field, field_validator, model_validator
 from sojourn.models.chains.chain import Chain
 from sojourn.models.chains.fitting import AT_ZERO, ENDLESS, STEP, Transitions
 from sojourn.models.chains.forecast import Forecast
-from sojourn.models.core.arrays import floats, group_rows
+from sojourn.models.core.arrays import floats, group_rows, levels_of
 from sojourn.models.core.estimates import chi2_p_value
 from sojourn.models.core.formula import parse
 from sojourn.models.core.newton import Maximum
@@ -180,7 +180,7 @@ class Markov(WithFormula):
 
     def _describe(self, result: Result, forecast: Forecast, model: Transitions, rows: Shards[pl.DataFrame]) -> None:
         """Adds shares by wave, and each profile's state probabilities and mean sojourns."""
-        starts = pl.concat(rows.map(lambda frame: frame.select("wave", "_width").unique()))
+        starts = levels_of(rows, "wave", "_width")
         waves = np.unique((starts["wave"] + starts["_width"]).to_numpy())
         observed, predicted = rows.sum(partial(forecast.shares, waves))
         observed, predicted = (part / part.sum(axis=1, keepdims=True) for part in (observed, predicted))

@@ -10,6 +10,7 @@ import polars as pl
 from formulaic.parser.algos import tokenize
 from pydantic import Field, model_validator
 
+from sojourn.models.core.arrays import levels_of
 from sojourn.models.core.formula import parse
 from sojourn.models.core.newton import Maximum
 from sojourn.models.core.profiles import check_profile
@@ -133,7 +134,7 @@ class Parametric(WithFormula, WithExit):
         intervals, straddles = [1], False
         if self.breaks:
             rows = rows.keep(partial(split, self.breaks), spill=False)
-            intervals = sorted({n for part in rows.map(lambda frame: frame["interval"].unique()) for n in part})
+            intervals = levels_of(rows, "interval")["interval"].to_list()
             straddles = any(rows.map(lambda frame: frame["_shared"].max()))
             if empty := sorted(set(range(1, len(self.breaks) + 2)) - set(intervals)):
                 warnings.append(f"No one is at risk in interval {listing(empty)}, which has no term. Mend `breaks`.")

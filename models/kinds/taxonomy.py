@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import polars as pl
 
+from sojourn.models.core.arrays import levels_of
 from sojourn.models.core.formula import parse
 from sojourn.models.core.profiles import Profile
 from sojourn.models.core.sample import Sample
@@ -44,7 +45,7 @@ class Taxonomy(Discrete):
         profiles: Mapping[str, Profile] = self.profiles or ({"": {}} if variables <= {*CLOCK, "spell"} else {})
         if "spell" not in variables:
             return {name or "all": values for name, values in profiles.items()}
-        spells = sorted({spell for part in sample.rows.map(lambda frame: frame["spell"].unique()) for spell in part})
+        spells = levels_of(sample.rows, "spell")["spell"].to_list()
         found: dict[str, Profile] = {}
         for name, values in profiles.items():
             by_spell = {f"{name}, spell {spell}".removeprefix(", "): {**values, "spell": spell} for spell in spells}

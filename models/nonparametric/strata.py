@@ -7,6 +7,7 @@ from typing import Self
 import polars as pl
 from pydantic import Field, field_validator
 
+from sojourn.models.core.arrays import levels_of
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.spec import WithExit
 from sojourn.schemas.errors import FitError, listing
@@ -37,7 +38,7 @@ class Strata:
     def of(cls, rows: Shards[pl.DataFrame], by: Sequence[str], most: int = 1_000) -> Self:
         if not by:
             return cls(pl.DataFrame(), ["all"])
-        levels = pl.concat(rows.map(lambda frame: frame.select(by).unique())).unique().sort(by)
+        levels = levels_of(rows, *by)
         if levels.height > most:
             raise FitError(
                 f"`by` gives {levels.height:,} strata, past the limit of {most:,}. Group the values of "
