@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PARTS := schemas transforms models warehouse pipelines
 
-.PHONY: setup test lint demo docs bench fixture fixture
+.PHONY: setup test lint demo docs bench fixture
 
 setup: .venv/installed
 

@@ -3,6 +3,7 @@
 It prints the estimate and standard error for `female`. With weights it fits once for each, and prints their seconds.
 """
 
+import gc
 import json
 import sys
 import time
@@ -42,13 +43,17 @@ else:
     fits, seconds = [], []
     for weight in weights or [None]:
         start = time.perf_counter()
-        model = sm.GLM(
-            event, x, sm.families.Binomial(), var_weights=rows[weight] / rows[weight].mean() if weight else None
-        )
+        # Logit is the quicker and smaller of the two, but only GLM takes weights.
+        if weight:
+            model = sm.GLM(event, x, sm.families.Binomial(), var_weights=rows[weight] / rows[weight].mean())
+        else:
+            model = sm.Logit(event, x)
+            options["disp"] = False
         # As a careful user would, each refit starts from the first estimate.
         fitted = model.fit(start_params=fits[0][0] if fits else None, **options)
         fits.append((fitted.params, fitted.bse["female"]))
         seconds.append(time.perf_counter() - start)
         del model, fitted
+        gc.collect()
     found = {"estimate": fits[0][0]["female"], "error": fits[0][1], "seconds": seconds}
 print(json.dumps(found))
