@@ -6,11 +6,11 @@ PARTS := schemas transforms models warehouse pipelines
 
 setup: .venv/installed
 
-# pip compiles on one core, and the libraries' own tests too.
+# pip compiles on one core, and the libraries' own tests too. Files meant for a newer Python fail, harmlessly.
 .venv/installed: pyproject.toml .constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c .constraints.txt -e ".[dask,dev]"
-	-$(BIN)/python -W ignore -m compileall -qq -j 0 -x "/tests/" .venv/lib $(PARTS)
+	$(BIN)/python -W ignore -m compileall -qq -j 0 -x "/tests/" .venv/lib $(PARTS) || true
 	touch $@
 
 demo: setup

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
 import duckdb
-import numpy as np
 import polars as pl
 
+from sojourn.pipelines.appending import appending
 from sojourn.pipelines.resources import Resources
 from sojourn.schemas.derived import Check, Derived
 from sojourn.schemas.errors import DataError, listing
@@ -23,14 +22,10 @@ from sojourn.transforms.plan import Piece, Plan
 from sojourn.transforms.staging.prepare import Prepared, keeping_order, stage_source
 from sojourn.transforms.staging.stage import STAGED, read_batches
 from sojourn.transforms.validation import check_tables
+from sojourn.warehouse.connection import transaction
 from sojourn.warehouse.dates import date_sql
 
 __all__ = ["Check", "Derived", "Diagnosed", "Prepared", "derive", "diagnose", "prepare", "store", "validate"]
-
-# DuckDB writes whole row groups straight to the file, in parallel; the rest of an insert it logs and writes again.
-_ROW_GROUP = 122_880
-# Past this many columns, rows cost too much memory to wait for a whole row group.
-_WIDE = 40
 
 
 def prepare(con: duckdb.DuckDBPyConnection, study: Study, ingested: Ingested, resources: Resources) -> Prepared:
@@ -44,7 +39,7 @@ def prepare(con: duckdb.DuckDBPyConnection, study: Study, ingested: Ingested, re
         raise DataError(f"{files}: {error}" if files else str(error)) from None
     tables = prepared.plan.tables
     stale = [f"DROP TABLE IF EXISTS main.{name}" for name in DERIVED_TABLES if name not in tables]
-    with _transaction(con):
+    with transaction(con):
         con.execute(";\n".join([*stale, *(table.create() for table in tables.values())]))
     return prepared
 
@@ -56,20 +51,13 @@ def derive(con: duckdb.DuckDBPyConnection, prepared: Prepared, resources: Resour
 
 def store(con: duckdb.DuckDBPyConnection, prepared: Prepared, pieces: Iterable[Piece], resources: Resources) -> Derived:
     """Append the piece of each of `prepared.cuts`, in their order, wherever it was derived."""
-    ledger, waiting = Ledger(prepared), dict[str, pl.DataFrame]()
-    total = prepared.outline.n_persons
+    ledger, total = Ledger(prepared), prepared.outline.n_persons
     resources.progress("Deriving spells", 0, total)
-    with keeping_order(con), _transaction(con):
+    with keeping_order(con), appending(con, prepared.plan.tables, resources.threads) as tables:
         for cut, piece in zip(prepared.cuts, pieces, strict=True):
             ledger.add(piece)
             for name in list(piece.frames):
-                frame = piece.frames.pop(name)
-                frame = pl.concat([waiting.pop(name), frame]) if name in waiting else frame
-                whole = cut is prepared.cuts[-1] or frame.width > _WIDE
-                ready = frame.height if whole else frame.height - frame.height % _ROW_GROUP
-                _append(con, name, frame.head(ready))
-                # A gather, since a slice would keep the whole batch alive.
-                waiting[name] = frame[np.arange(ready, frame.height)] if ready else frame
+                tables[name].add(piece.frames.pop(name), last=cut is prepared.cuts[-1])
             resources.progress("Deriving spells", cut.first_person + cut.n_persons - 1, total)
     con.execute(f"DROP TABLE IF EXISTS {STAGED}")
     return ledger.close()
@@ -91,28 +79,6 @@ def _ahead(batches: Iterable[pl.DataFrame], plan: Plan) -> Iterator[Piece]:
                 yield done.result()
         if running is not None:
             yield running.result()
-
-
-def _append(con: duckdb.DuckDBPyConnection, table: str, frame: pl.DataFrame) -> None:
-    import pyarrow as pa
-
-    if frame.height:
-        # One Arrow batch for each row group: a split one is stored split, and the next checkpoint writes it again.
-        groups = (group.rechunk() for group in frame.iter_slices(_ROW_GROUP))
-        rows = pa.concat_tables(group.to_arrow(compat_level=pl.CompatLevel.newest()) for group in groups)
-        con.from_arrow(rows).insert_into(f"main.{table}")
-
-
-@contextmanager
-def _transaction(con: duckdb.DuckDBPyConnection) -> Iterator[None]:
-    con.begin()
-    try:
-        yield
-    except BaseException:
-        with suppress(duckdb.Error):
-            con.rollback()
-        raise
-    con.commit()
 
 
 def _name_row(ingested: Ingested, row: int) -> str:

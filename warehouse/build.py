@@ -1,18 +1,15 @@
 """The private copy of a warehouse that a run builds in."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
-
-import duckdb
 
 from sojourn.schemas.errors import StudyError, listing
 from sojourn.schemas.sql import identifier, literal
 from sojourn.schemas.tables.declaration import Declaration
 from sojourn.schemas.tables.meta import META, with_history
 from sojourn.warehouse import versions
-from sojourn.warehouse.connection import CATALOG, Connection
+from sojourn.warehouse.connection import CATALOG, Connection, transaction
 from sojourn.warehouse.previous import Fingerprint, Name, Previous, fingerprint, owned_tables
 
 if TYPE_CHECKING:
@@ -51,7 +48,7 @@ class Build:
         return {name: self.con.sql(f"FROM results.{identifier(name)}").pl() for name in self._results}
 
     def create_results(self) -> None:
-        with self.transaction():
+        with transaction(self.con):
             self.con.execute(";\n".join(table.create("results") for table in self._results.values()))
 
     def add_results(self, table: str, rows: "pl.DataFrame") -> None:
@@ -67,7 +64,7 @@ class Build:
             name: self._kept.get(name) or fingerprint(self.con, name) for name in ours if objects[name] is not None
         }
         tables = [(run_id, *name, *found) for name, found in prints.items()]
-        with self.transaction():
+        with transaction(self.con):
             for name in self._results:
                 if prints[Name("results", name)].n_rows:
                     table = identifier(name)
@@ -82,17 +79,6 @@ class Build:
                     self.con.execute(f"INSERT INTO meta.{identifier(name)} ({columns}) VALUES {slots}", values)
         # Closing would checkpoint too, but in silence if the disk is full.
         self.con.execute("CHECKPOINT")
-
-    @contextmanager
-    def transaction(self) -> Iterator[None]:
-        self.con.begin()
-        try:
-            yield
-        except BaseException:
-            with suppress(duckdb.Error):
-                self.con.rollback()
-            raise
-        self.con.commit()
 
     def _lay_out(self, lasting: Mapping[Name, Declaration]) -> None:
         """Make what is missing: everything in a new file, and in an old one what a later release has added."""
@@ -112,7 +98,7 @@ class Build:
                 statements.append(f"COMMENT ON COLUMN {name.sql}.{identifier(added.name)} IS {literal(added.comment)}")
         if Name("meta", "format") not in columns:
             statements.append(f"INSERT INTO meta.format VALUES ({versions.CURRENT}, 'sojourn')")
-        with self.transaction():
+        with transaction(self.con):
             self.con.execute(";\n".join(statements))
 
     def _objects(self) -> dict[Name, int | None]:

@@ -99,6 +99,8 @@ def invoke(arguments: list[str]) -> int:
 def main() -> None:
     # Fits already run a shard on each core. BLAS threads beside them would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Where hypothesis is installed, pandera would spend a tenth of a second loading it to make test data.
+    sys.modules.setdefault("hypothesis", None)  # type: ignore[arg-type]
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

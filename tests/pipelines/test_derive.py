@@ -5,6 +5,7 @@ import duckdb
 import pytest
 from polars.testing import assert_frame_equal
 
+from sojourn.pipelines import appending
 from sojourn.pipelines import derive as steps
 from sojourn.pipelines.resources import Resources
 from sojourn.schemas.ingested import Ingested
@@ -41,7 +42,7 @@ def test_prepare_creates_every_table_empty_and_commented():
 
 
 def test_batches_are_stored_in_order_with_progress_and_leave_no_staging(tmp_path, monkeypatch):
-    monkeypatch.setattr(steps, "_ROW_GROUP", 3)
+    monkeypatch.setattr(appending, "_ROW_GROUP", 3)
     seen, path = [], tmp_path / "built.duckdb"
     with load(FRAME, path) as con:
         con.execute("SET preserve_insertion_order = false")
@@ -77,7 +78,7 @@ def test_a_fault_in_a_late_batch_stores_nothing(monkeypatch):
             raise RuntimeError("late")
         return derive_batch(batch, plan)
 
-    monkeypatch.setattr(steps, "_ROW_GROUP", 1)
+    monkeypatch.setattr(appending, "_ROW_GROUP", 1)
     monkeypatch.setattr(steps, "derive_batch", failing)
     con = load(FRAME)
     with pytest.raises(RuntimeError, match="late"):

@@ -77,6 +77,8 @@ class Column:
         if whole.null_count() == text.null_count():
             return whole
         distinct = text.drop_nulls().unique(maintain_order=True)
+        if len(distinct) <= _FEW and not self.dtype.is_numeric() and self._only_words(distinct.to_list()):
+            return self._keep_text(text)
         words = distinct.filter(distinct.is_in(list(self.not_a_number)))
         distinct = distinct.filter(~distinct.is_in(words.implode()))
         spelled = _ascii(distinct)
@@ -97,6 +99,12 @@ class Column:
         whole = digits.cast(pl.Int64, strict=False)
         return whole if whole.null_count() == digits.null_count() else _plain(digits.cast(pl.Float64))
 
+    def _only_words(self, distinct: list[str]) -> bool:
+        """Spares a column of named states the dozen queries that look for numbers."""
+        spelled = "".join(distinct)
+        has_digit = any(map(str.isdigit, spelled))
+        return spelled.isascii() and not has_digit and any(value not in self.not_a_number for value in distinct)
+
     def _spelling(self, mark: str) -> str:
         return _spelling(".", ",") if mark == "." else _spelling(",", "." if self.points_may_group else " ")
 
@@ -105,6 +113,9 @@ class Column:
         numerals = text.str.contains(r"^\W{0,2}[0-9][0-9., ]*(\W{0,2}| \w{1,3})$").sum()
         if len(others) and (self.dtype.is_numeric() or 2 * numerals > text.count()):
             self.stray = others[0]
+        return self._keep_text(text)
+
+    def _keep_text(self, text: pl.Series) -> pl.Series:
         self.stale |= self.dtype != pl.Null or self.n_words > 0
         self.is_text = True
         return text
