@@ -9,7 +9,6 @@ from sojourn.schemas.errors import StudyError, nearest
 from sojourn.schemas.ingested import Ingested
 from sojourn.schemas.series import find_column
 from sojourn.schemas.study import Study
-from sojourn.warehouse.connection import transaction
 from sojourn.warehouse.readers.files import data_files, dictionary_files
 from sojourn.warehouse.readers.mentions import Mentions, matching, missing_words, state_codes
 
@@ -35,6 +34,8 @@ def ingest_key(study: Study) -> str:
 
 def ingest(con: "DuckDBPyConnection", study: Study, scratch: Path) -> Ingested:
     """Store the files in order, so that `rowid` is the row's number from 0. `[source] missing` is not applied."""
+    from sojourn.warehouse.connection import transaction
+
     with transaction(con):  # one commit, or DuckDB would rewrite the last row group after every batch
         return _ingest(con, study, scratch)
 

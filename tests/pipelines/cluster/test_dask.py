@@ -84,7 +84,11 @@ def assert_same(one, other):
     with Warehouse(one) as left, Warehouse(other) as right:
         for table in (table for table in left.tables() if table.schema in ("main", "results")):
             if table.label != "results.predictors":
-                frames = (warehouse.polars(f"FROM {table.sql}") for warehouse in (left, right))
+                frames = [warehouse.polars(f"FROM {table.sql}") for warehouse in (left, right)]
+                if table.label == "results.statistics":
+                    # Hausman's test inverts the variance of a small difference, which magnifies rounding.
+                    assert_frame_equal(*frames, rel_tol=1e-5, abs_tol=1e-8)
+                    frames = [frame.filter(~pl.col("name").str.starts_with("law_")) for frame in frames]
                 assert_frame_equal(*frames, check_exact=table.schema == "main", rel_tol=1e-8, abs_tol=1e-8)
 
 
