@@ -25,7 +25,7 @@ rows["period"] = rows.groupby(spell).cumcount() + 1
 rows = rows.dropna(subset="following")
 event = (rows["following"] != rows["state"]).to_numpy(float)
 x = rows[["period", "state", *covariates]].astype({"period": "category"})
-clusters = rows["id"].to_numpy() if variance == "cluster" else None
+clusters = pd.factorize(rows["id"])[0] if variance == "cluster" else None
 
 if library == "glum":
     from glum import GeneralizedLinearRegressor
