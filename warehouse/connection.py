@@ -70,6 +70,10 @@ def open_private(folder: Path, memory: int, threads: int) -> Connection:
         },
     )
     con.execute("SET enable_progress_bar = false")
+    # It splits a query on a range of persons by the size of the whole table, and each part scans that range again.
+    # Validation then takes time that grows with the square of the panel.
+    with suppress(duckdb.Error):  # a later DuckDB may not have it
+        con.execute("SET disabled_optimizers = 'partitioned_execution'")
     return con
 
 

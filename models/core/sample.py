@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import polars as pl
@@ -48,6 +49,8 @@ class Sample:
     warnings: list[str] = field(default_factory=list)
     # Equal for two samples with the same rows, outcomes and weights.
     fingerprint: str = ""
+    # The narrowest and the widest period of each shard, in order, if the model reads periods.
+    widths: Sequence[float] = ()
 
     @property
     def df(self) -> float | None:
@@ -112,7 +115,7 @@ def draw(spec: Spec, table: Table, outline: Outline, survey: Survey, also: Seque
     select = selection(spec, table.columns, outline, weighted)
     select |= {name: identifier(name) for name in also if name in table.columns and name not in select}
     sifted = table.shards(select, spec.where).keep(partial(_sift, spec, outline), spill=False)
-    parts = list(sifted.map(lambda shard: shard.counts))
+    parts, widths = zip(*sifted.map(lambda shard: (shard.counts, shard.widths)), strict=True)
     counts: Counter[str] = Counter()
     for part in parts:
         counts.update(part)
@@ -142,6 +145,7 @@ def draw(spec: Spec, table: Table, outline: Outline, survey: Survey, also: Seque
         left_out,
         warnings,
         f"{spec.table(outline)} {counts['rows']} {counts['events']} {weighted} {counts['hash'] % 2**64:x}",
+        sorted(set(chain(*widths))),
     )
 
 
@@ -149,6 +153,7 @@ def draw(spec: Spec, table: Table, outline: Outline, survey: Survey, also: Seque
 class _Sifted:
     frame: pl.DataFrame
     counts: dict[str, int]
+    widths: tuple[float, ...]
 
 
 def _sift(spec: Spec, outline: Outline, frame: pl.DataFrame) -> _Sifted:
@@ -173,7 +178,8 @@ def _sift(spec: Spec, outline: Outline, frame: pl.DataFrame) -> _Sifted:
         if "_to" in frame:
             counts["unknown_destination"] = int((frame["_to"].is_null() & (frame["event"] == 1)).sum())
             frame = frame.with_columns(event=pl.col("event") * pl.col("_to").fill_null(False)).drop("_to")
-    return _Sifted(frame.drop("_unit"), counts | _summary(frame))
+    widths = _extremes(frame["width"]) if "width" in spec.columns(outline) else ()
+    return _Sifted(frame.drop("_unit"), counts | _summary(frame), widths)
 
 
 def _missing(spec: Spec, frame: pl.DataFrame) -> pl.Series:
@@ -210,6 +216,11 @@ def _summary(frame: pl.DataFrame) -> dict[str, int]:
         "weight": frame["_w"].sum() if "_w" in frame else frame.height,  # type: ignore[dict-item]
         "hash": int(mixed.sum()),
     }
+
+
+def _extremes(column: pl.Series) -> tuple[float, ...]:
+    values = column.to_numpy()
+    return (values.min().item(), values.max().item()) if len(values) else ()
 
 
 def _with_weights(mean_weight: float, shard: _Sifted) -> pl.DataFrame:

@@ -78,18 +78,19 @@ class Shards(Generic[T]):
         return Shards([partial(_compose, function, loader) for loader in self._loaders], self._workspace)
 
     def keep(self, function: Callable[[T], R], *, spill: bool = True) -> "Shards[R]":
-        """Pieces that are worked out once. Those with no room go to disk or, without `spill`, become views."""
+        """Pieces that are worked out once. Those with no room go to disk.
+
+        Without `spill`, a piece is worked out at its first use, and again at each use if there was no room for it.
+        """
+        workspace = self._workspace
+        if not spill:
+            return Shards([_Remembered(loader, workspace) for loader in self.view(function)._loaders], workspace)
 
         def kept(loader: Callable[[], T]) -> Callable[[], R]:
-            piece, workspace = function(loader()), self._workspace
-            size = _size(piece)
-            if workspace.claim(size):
-                held = _Held(piece)
-                weakref.finalize(held, workspace.release, size)
-                return held
-            return _Spilled(piece, workspace.scratch) if spill else partial(_compose, function, loader)
+            piece = function(loader())
+            return _hold(piece, workspace) or _Spilled(piece, workspace.scratch)
 
-        return Shards(list(self._run([partial(kept, loader) for loader in self._loaders])), self._workspace)
+        return Shards(list(self._run([partial(kept, loader) for loader in self._loaders])), workspace)
 
     def fan_out(self, jobs: Iterable[Callable[[], R]]) -> Iterator[R]:
         """Run jobs that each pass over the pieces, such as refits. Here one such pass already uses every thread."""
@@ -143,6 +144,26 @@ class _Held(Generic[T]):
 
     def __call__(self) -> T:
         return self._piece
+
+
+def _hold(piece: T, workspace: Workspace) -> _Held[T] | None:
+    size = _size(piece)
+    if not workspace.claim(size):
+        return None
+    held = _Held(piece)
+    weakref.finalize(held, workspace.release, size)
+    return held
+
+
+class _Remembered(Generic[T]):
+    def __init__(self, loader: Callable[[], T], workspace: Workspace) -> None:
+        self._loader, self._workspace = loader, workspace
+
+    def __call__(self) -> T:
+        piece = self._loader()
+        if not isinstance(self._loader, _Held):
+            self._loader = _hold(piece, self._workspace) or self._loader
+        return piece
 
 
 class _Spilled(Generic[T]):

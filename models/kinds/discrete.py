@@ -61,8 +61,7 @@ class Discrete(WithFormula, WithExit):
 
     def fit(self, sample: Sample) -> Result:
         sample.require_events()
-        link = LINKS[self.link]
-        widths = sorted({width for part in sample.rows.map(_widths) for width in part})
+        link, widths = LINKS[self.link], sample.widths
         warnings = _check_entry(sample) if self.frailty else []
         regression = Regression(sample, self.formula, link, collapse=not self.frailty)
         maximum = regression.maximise(regression.start(link.link(min(sample.n_events / sample.n_rows, 0.9))))
@@ -97,11 +96,6 @@ class Discrete(WithFormula, WithExit):
         width = floats(frame, "width") if "width" in frame else np.full(frame.height, float(stored["width"]))
         hazard = Predicted.of(LINKS[self.link], Estimates.from_json(stored["estimates"]), x, width).hazard()
         return pl.DataFrame(dict(zip(("hazard", "hazard_low", "hazard_high", "hazard_se"), hazard, strict=True)))
-
-
-def _widths(frame: pl.DataFrame) -> tuple[float, float]:
-    width = frame["width"].to_numpy()
-    return width.min().item(), width.max().item()
 
 
 def _clock(sample: Sample, width: float) -> pl.DataFrame:

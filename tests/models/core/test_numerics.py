@@ -67,6 +67,16 @@ def test_shards_past_the_room_go_to_disk_and_are_cleared(tmp_path):
     assert (list(tmp_path.iterdir()), workspace.room) == ([], 1700)
 
 
+def test_only_shards_past_the_room_are_worked_out_again():
+    workspace, read = Workspace(room=1700), []
+    shards = Shards([lambda k=k: read.append(k) or k for k in range(3)], workspace)
+    kept = shards.keep(lambda k: np.full(100, float(k)), spill=False)
+    assert list(kept.map(np.mean)) == list(kept.map(np.mean)) == [0, 1, 2]
+    assert read == [0, 1, 2, 2]
+    del kept
+    assert workspace.room == 1700
+
+
 def test_newton_climbs_out_of_a_convex_stretch():
     def cauchy(theta):
         d = theta[0] - 3
