@@ -69,7 +69,7 @@ SAVED_AS = {
     "whole numbers with a point": CLEAN.replace(",2\n", ",2.0\n").replace("\n8", "\n8.0"),
     "totals": CLEAN + "Total,,1259.25,3,5\n",
     "repeated header": CLEAN.replace("\n8", "\nid,town,income,s1,s2\n8"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
 }
@@ -156,7 +156,7 @@ def test_a_code_page_is_guessed_aloud_and_can_be_set(tmp_path):
         ("1,2,3\n4,5,6\n", "numbers stand where the column names should be"),
         ("<!DOCTYPE html><p>Log in", "web page"),
         (bytes(range(256)) * 4, "not a text file"),
-        (gzip.compress(CLEAN.encode() * 50)[:-20], "damaged or cut short"),
+        (gzip.compress(CLEAN.encode() * 50, mtime=0)[:-20], "damaged or cut short"),
     ],
 )
 def test_bad_files_are_refused_with_their_place(tmp_path, content, message):
