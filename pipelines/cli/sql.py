@@ -48,8 +48,9 @@ def _print_csv(relation: "DuckDBPyRelation") -> None:
     with tempfile.TemporaryDirectory(prefix="sojourn-") as folder:
         file = Path(folder, "rows.csv")
         relation.write_csv(str(file), header=True)
-        with file.open(encoding="utf-8", newline="") as rows:
-            shutil.copyfileobj(rows, sys.stdout)
+        # As bytes: the locale's encoding would put escapes in place of the letters that it lacks.
+        with file.open("rb") as rows:
+            shutil.copyfileobj(rows, sys.stdout.buffer)
 
 
 def _print_json(relation: "DuckDBPyRelation") -> None:

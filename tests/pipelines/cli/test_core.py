@@ -119,6 +119,12 @@ def test_sql_is_read_only(project):
     assert project.warehouse.read_bytes() == before
 
 
+def test_sql_keeps_letters_that_the_locale_lacks(project):
+    command, env = ("sql", project.study, "SELECT 'école' AS state", "--format"), {"PYTHONIOENCODING": "ascii"}
+    assert sojourn(*command, "csv", env=env, encoding="utf-8").stdout == "state\nécole\n"
+    assert json.loads(sojourn(*command, "json", env=env).stdout) == [{"state": "école"}]
+
+
 def test_sql_ends_in_silence_when_its_reader_has_seen_enough(project):
     with start("sql", project.study, "FROM range(1_000_000)", "--format", "csv") as process:
         assert process.stdout.readline() == "range\n"
