@@ -26,16 +26,17 @@ test: setup
 build/tree/sojourn:
 	mkdir -p $@
 	for part in $(PARTS); do ln -sfn ../../../$$part $@/$$part; done
+	ln -sf ../../../pipelines/top/__init__.py ../../../pipelines/top/py.typed $@
 
 lint: setup build/tree/sojourn
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy $(addprefix -p sojourn.,$(PARTS))
+	$(BIN)/mypy -p sojourn
 	PYTHONPATH=build/tree $(BIN)/lint-imports --no-cache
 
 # A small warehouse in the current format, which the tests of later formats migrate.
 fixture: setup
-	PYTHONPATH=tests $(BIN)/python tests/warehouse/test_versions.py
+	PYTHONPATH=tests $(BIN)/python tests/warehouse/store/test_versions.py
 
 docs: setup
 	$(BIN)/python -m sojourn.schemas.tables.manual > docs/tables.md

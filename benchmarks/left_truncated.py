@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from sojourn.models import fit
-from sojourn.models.montecarlo.renewal import renewal_spells
+from sojourn.models.simulation.montecarlo.renewal import renewal_spells
 
 COVARIATES, LIMIT = 10, 10
 FORMULA = " + ".join(f"x{j}" for j in range(1, COVARIATES + 1))

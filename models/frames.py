@@ -13,8 +13,8 @@ from sojourn.models.plan import fit_planned, parse_models, plan
 from sojourn.schemas.derived import Tables
 from sojourn.schemas.errors import DataError, FitError, StudyError, listing
 from sojourn.schemas.outline import Outline
-from sojourn.schemas.series import find_column, resolve
-from sojourn.schemas.study import Design
+from sojourn.schemas.study.design import Design
+from sojourn.schemas.study.series import find_column, resolve
 
 Frames = pl.DataFrame | Mapping[str, pl.DataFrame]
 

@@ -11,7 +11,7 @@ from sojourn.models.fitted import Data, Fitted, fit_model, named
 from sojourn.models.registry import parse_spec
 from sojourn.schemas.errors import StudyError, listing, nearest
 from sojourn.schemas.outline import Outline
-from sojourn.schemas.study import Design
+from sojourn.schemas.study.design import Design
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,11 @@ if TYPE_CHECKING:
     from collections.abc import Callable
 
     from sojourn.pipelines.resources import Progress
-    from sojourn.pipelines.runner import Outcome
+    from sojourn.pipelines.steps.runner import Outcome
     from sojourn.schemas.study import Study
 
 __all__ = ["run"]
+__path__.append(str(Path(__file__).with_name("released")))
 
 
 def run(
@@ -30,13 +31,13 @@ def run(
     Bad input raises a `RefusalError`. A failed model does not raise: it is published, and named in `Outcome.failed`.
     """
     from sojourn.pipelines.resources import executor_named, memory_bytes, unwatched
-    from sojourn.pipelines.runner import Options, load, run_direct
+    from sojourn.pipelines.steps.runner import Options, load, run_direct
 
     notify = notify or (lambda message: print(message, file=sys.stderr))
     options = Options(force, memory_bytes(memory), executor_named(executor), progress or unwatched, notify)
     loaded, path = load(study, warehouse)
     if direct:
         return run_direct(loaded, path, options)
-    from sojourn.pipelines.orchestration.running import run_with_prefect
+    from sojourn.pipelines.flows.running import run_with_prefect
 
     return run_with_prefect(loaded, path, options)

@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict
 
 from sojourn.schemas.ingested import Count
 from sojourn.schemas.outline import Outline
-from sojourn.schemas.study import Design
+from sojourn.schemas.study.design import Design
 
 if TYPE_CHECKING:
     import polars as pl

@@ -10,7 +10,7 @@ from sojourn.schemas.errors import DataError
 from sojourn.schemas.sql import literal
 from sojourn.schemas.study import Study
 from sojourn.schemas.tables.validation import polars_schema
-from sojourn.transforms.batch import derive_batch
+from sojourn.transforms.histories.batch import derive_batch
 from sojourn.transforms.ledger import Ledger
 from sojourn.transforms.staging.prepare import stage_source
 from sojourn.transforms.staging.stage import read_batches

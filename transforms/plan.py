@@ -10,7 +10,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 from sojourn.schemas.outline import Outline
-from sojourn.schemas.study import Recurrence, Spells
+from sojourn.schemas.study.recurrence import Recurrence
+from sojourn.schemas.study.spells import Spells
 from sojourn.schemas.tables.declaration import Declaration
 from sojourn.schemas.tables.derived import Shape, declare
 

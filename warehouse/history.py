@@ -7,9 +7,9 @@ from typing import Any
 
 from sojourn.schemas.errors import StudyError, listing
 from sojourn.schemas.tables.meta import PUBLISHED, RUNS
-from sojourn.warehouse.previous import LastRun
 from sojourn.warehouse.reading import Warehouse
-from sojourn.warehouse.workspace import RunRecord, Workspace, since
+from sojourn.warehouse.store.previous import LastRun
+from sojourn.warehouse.store.workspace import RunRecord, Workspace, since
 
 
 def list_runs(path: Path) -> list[RunRecord]:

@@ -9,9 +9,9 @@ from functools import cached_property
 from typing import Any
 
 from sojourn.schemas.errors import StudyError
-from sojourn.schemas.series import Series, is_series, resolve
 from sojourn.schemas.sql import literal
 from sojourn.schemas.study import Study
+from sojourn.schemas.study.series import Series, is_series, resolve
 from sojourn.schemas.tables.derived import DERIVED_TABLES
 from sojourn.warehouse.reading import Table, Warehouse
 

@@ -13,8 +13,8 @@ import duckdb
 from sojourn.schemas.errors import StudyError, nearest
 from sojourn.schemas.sql import identifier
 from sojourn.schemas.tables.meta import PUBLISHED
-from sojourn.warehouse import versions
 from sojourn.warehouse.connection import CATALOG, Connection, is_duckdb, open_read_only
+from sojourn.warehouse.store import versions
 
 if TYPE_CHECKING:
     import pandas as pd

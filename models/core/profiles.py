@@ -10,7 +10,7 @@ from sojourn.models.core.arrays import Floats
 from sojourn.models.core.estimates import critical
 from sojourn.models.core.result import curve
 from sojourn.schemas.errors import StudyError, listing
-from sojourn.schemas.section import Code, code_text
+from sojourn.schemas.study.section import Code, code_text
 
 Profile = Mapping[str, list[Code] | Code]
 

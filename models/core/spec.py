@@ -8,7 +8,7 @@ from pydantic import Field
 
 from sojourn.schemas.errors import StudyError, nearest
 from sojourn.schemas.outline import Outline
-from sojourn.schemas.section import Code, Expr, OneOrMore, Section, State
+from sojourn.schemas.study.section import Code, Expr, OneOrMore, Section, State
 
 if TYPE_CHECKING:
     from sojourn.models.core.result import Result

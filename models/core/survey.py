@@ -9,7 +9,7 @@ import polars as pl
 
 from sojourn.models.core.arrays import Floats, Ints, group_rows, tally
 from sojourn.schemas.errors import DataError, StudyError, listing
-from sojourn.schemas.study import Design
+from sojourn.schemas.study.design import Design
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from sojourn.models.core.matrix import Matrix
 from sojourn.models.core.shards import Shards
 from sojourn.schemas.errors import FitError, StudyError, listing, nearest
 from sojourn.schemas.limits import MAX_PARAMETERS
-from sojourn.schemas.section import code_text
+from sojourn.schemas.study.section import code_text
 
 # Past this many cells, another variable is cheaper as a dense column.
 _MOST_CELLS = 20_000

@@ -12,7 +12,7 @@ from sojourn.models.core.estimates import Estimates, critical
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.variance import Scores, linearised, replicated
-from sojourn.models.renewal.keys import OnRecurrence
+from sojourn.models.kinds.recurrence.keys import OnRecurrence
 from sojourn.schemas.errors import FitError, StudyError, listing
 from sojourn.schemas.outline import Outline
 

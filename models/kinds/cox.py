@@ -14,13 +14,13 @@ from sojourn.models.core.profiles import Profile, profile_frame
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.spec import Spec, WithExit
-from sojourn.models.coxph.fitting import CoxFit
-from sojourn.models.coxph.keys import WithBaseline
-from sojourn.models.coxph.prediction import predict
+from sojourn.models.partial_likelihood.fitting import CoxFit
+from sojourn.models.partial_likelihood.keys import WithBaseline
+from sojourn.models.partial_likelihood.prediction import predict
 from sojourn.schemas.errors import FitError, StudyError
 from sojourn.schemas.outline import Outline
-from sojourn.schemas.section import Expr
 from sojourn.schemas.sql import mentioned
+from sojourn.schemas.study.section import Expr
 
 _OF_PERIODS = ("period", "t_start", "t_stop", "width", "wave", "seam")
 _OUTCOMES = ("duration", "lower", "upper", "end_wave", "censor_reason")

@@ -18,15 +18,15 @@ from sojourn.models.core.regression import Regression
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.spec import Spec, WithExit, WithFormula
-from sojourn.models.lifetimes.fitting import Lifetimes, Straddling
-from sojourn.models.lifetimes.law import Law
-from sojourn.models.lifetimes.log_rate import Polynomial, WeibullHazard
-from sojourn.models.lifetimes.log_time import BASELINES, ExpPower, LogTime
-from sojourn.models.lifetimes.predictor import CLOCK, Predictor
-from sojourn.models.lifetimes.rows import Totals, last_time, split, totals, with_times
+from sojourn.models.laws.fitting import Lifetimes, Straddling
+from sojourn.models.laws.law import Law
+from sojourn.models.laws.log_rate import Polynomial, WeibullHazard
+from sojourn.models.laws.log_time import BASELINES, ExpPower, LogTime
+from sojourn.models.laws.predictor import CLOCK, Predictor
+from sojourn.models.laws.rows import Totals, last_time, split, totals, with_times
 from sojourn.schemas.errors import FitError, StudyError, listing
 from sojourn.schemas.outline import Outline
-from sojourn.schemas.section import OneOrMore
+from sojourn.schemas.study.section import OneOrMore
 
 _PERIOD_COLUMNS = {*CLOCK, "wave", "seam"}
 # With fewer steps at risk for each exit, spells that the panel misses or starts late bend the shape.

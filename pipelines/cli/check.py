@@ -7,13 +7,13 @@ from sojourn.pipelines.cli.common import Memory, StudyFile, print_columns, progr
 
 def check(study: StudyFile, memory: Memory = None) -> None:
     """Validate a study and its source. Fits no model and writes nothing."""
-    from sojourn.pipelines import runner
     from sojourn.pipelines.resources import memory_bytes, unwatched
+    from sojourn.pipelines.steps import runner
     from sojourn.schemas.study import Study
 
     loaded = Study.load(study)
     if loaded.schedule is not None:
-        from sojourn.pipelines.orchestration.serving import schedule_of
+        from sojourn.pipelines.flows.serving import schedule_of
 
         schedule_of(loaded)
     with progress_line() as progress:

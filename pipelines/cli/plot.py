@@ -22,9 +22,9 @@ def plot(
     memory: Memory = None,
 ) -> None:
     """Save one of the report's figures as PNG, SVG or PDF."""
-    from sojourn.pipelines import report
-    from sojourn.pipelines.display.numbers import printable
-    from sojourn.pipelines.opening import opened
+    from sojourn.pipelines.present import report
+    from sojourn.pipelines.present.numbers import printable
+    from sojourn.pipelines.present.opening import opened
     from sojourn.schemas.errors import listing
 
     with opened(target, memory) as warehouse:

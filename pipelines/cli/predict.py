@@ -32,8 +32,8 @@ def predict(
     memory: Memory = None,
 ) -> None:
     """Predict for new rows from a stored model, without refitting it."""
-    from sojourn.pipelines.opening import opened
-    from sojourn.pipelines.prediction import Stored, new_rows, scratch_database
+    from sojourn.pipelines.present.opening import opened
+    from sojourn.pipelines.present.prediction import Stored, new_rows, scratch_database
     from sojourn.warehouse.output import inputs
     from sojourn.warehouse.pulls.formats import format_of, write
     from sojourn.warehouse.pulls.rows import Options

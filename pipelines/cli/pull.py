@@ -34,7 +34,7 @@ def pull(
     memory: Memory = None,
 ) -> None:
     """Write a table or a query to Parquet, CSV, Stata, SPSS or Excel."""
-    from sojourn.pipelines.opening import opened
+    from sojourn.pipelines.present.opening import opened
     from sojourn.warehouse import pulls
     from sojourn.warehouse.pulls.stset import do_file
 
@@ -57,7 +57,7 @@ def pull(
 
 
 def announce(pulled: "Pulled") -> None:
-    from sojourn.pipelines.display.numbers import counted, printable
+    from sojourn.pipelines.present.numbers import counted, printable
 
     print(f"Wrote {counted(pulled.n_rows, 'row')} and {counted(pulled.n_columns, 'column')} to {pulled.path}")
     for note in pulled.notes:

@@ -17,8 +17,8 @@ def report(
     memory: Memory = None,
 ) -> None:
     """Write one self-contained HTML page: the sample, the models and their figures."""
-    from sojourn.pipelines import report as reporting
-    from sojourn.pipelines.opening import opened
+    from sojourn.pipelines.present import report as reporting
+    from sojourn.pipelines.present.opening import opened
 
     with opened(target, memory) as warehouse:
         print(f"Wrote {reporting.report(warehouse, output)}")

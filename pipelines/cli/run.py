@@ -9,7 +9,7 @@ from sojourn import pipelines
 from sojourn.pipelines.cli.common import Executor, Memory, StudyFile, progress_line, say
 
 if TYPE_CHECKING:
-    from sojourn.pipelines.runner import Outcome
+    from sojourn.pipelines.steps.runner import Outcome
 
 
 def run(
@@ -35,7 +35,7 @@ def run(
 
 
 def _summarise(outcome: "Outcome", target: str) -> None:
-    from sojourn.pipelines.display import summary
+    from sojourn.pipelines.present.terminal import summary
 
     if not outcome.computed:
         print("Nothing has changed since the last run. --force repeats every step.")

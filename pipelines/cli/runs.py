@@ -15,7 +15,7 @@ def runs(
     """List a warehouse's runs, failed ones too."""
     from sojourn.warehouse.history import list_runs
     from sojourn.warehouse.reading import locate
-    from sojourn.warehouse.workspace import Workspace
+    from sojourn.warehouse.store.workspace import Workspace
 
     # A warehouse whose every run has failed has a journal and no file.
     path = target if not target.exists() and Workspace(target).folder.is_dir() else locate(target)

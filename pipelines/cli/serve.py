@@ -20,7 +20,7 @@ def serve(
     executor: Executor = None,
 ) -> None:
     """Run studies on their schedules, until stopped."""
-    from sojourn.pipelines.orchestration.serving import serve_studies
+    from sojourn.pipelines.flows.serving import serve_studies
     from sojourn.pipelines.resources import executor_named, memory_bytes
 
     serve_studies(studies, port, memory_bytes(memory), lambda line: print(line, flush=True), executor_named(executor))

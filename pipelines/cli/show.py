@@ -18,8 +18,8 @@ def show(
     """Show a warehouse's tables and models, or a model's estimates."""
     from rich.console import Console
 
-    from sojourn.pipelines.display import pages
-    from sojourn.pipelines.display.blocks import print_blocks
+    from sojourn.pipelines.present import pages
+    from sojourn.pipelines.present.blocks import print_blocks
     from sojourn.warehouse.reading import Warehouse
 
     console = Console()

@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 from urllib.parse import urlsplit
 from uuid import uuid4
 
-from sojourn.pipelines.keys import versions
 from sojourn.pipelines.resources import LOCAL_CLUSTER, Resources
+from sojourn.pipelines.steps.keys import versions
 from sojourn.schemas.errors import PassingError, StudyError, listing
 
 R = TypeVar("R")
@@ -96,7 +96,7 @@ def _check_workers(client: Any, folder: Path, shared: bool) -> None:
 
     def report(path: str) -> tuple[str | None, bool]:
         try:
-            from sojourn.pipelines.keys import versions
+            from sojourn.pipelines.steps.keys import versions
         except ImportError:
             return None, False
         return versions()["code"], Path(path).exists()

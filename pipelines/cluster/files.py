@@ -11,11 +11,11 @@ import polars as pl
 
 from sojourn.pipelines.cluster.connection import Cluster
 from sojourn.schemas.sql import identifier
-from sojourn.transforms.batch import derive_batch
+from sojourn.transforms.histories.batch import derive_batch
 from sojourn.transforms.plan import Piece, Plan
 from sojourn.transforms.staging.prepare import Prepared
 from sojourn.transforms.staging.stage import read_batches
-from sojourn.warehouse.scan import Scan
+from sojourn.warehouse.store.scan import Scan
 
 _EXPORT = threading.Lock()
 

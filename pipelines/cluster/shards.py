@@ -17,7 +17,7 @@ from sojourn.models.core.shards import Shards, in_threads
 from sojourn.models.core.survey import Replicates
 from sojourn.pipelines.cluster.connection import Cluster
 from sojourn.pipelines.cluster.files import read_shard, table_files
-from sojourn.warehouse.scan import Scan
+from sojourn.warehouse.store.scan import Scan
 
 T = TypeVar("T")
 R = TypeVar("R")

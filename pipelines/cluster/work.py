@@ -11,9 +11,9 @@ import polars as pl
 from sojourn.pipelines.cluster.connection import Cluster, connect
 from sojourn.pipelines.cluster.files import derive_on
 from sojourn.pipelines.cluster.shards import RemoteTable
-from sojourn.pipelines.derive import Derived, Prepared, store
-from sojourn.pipelines.fitting import Job, fit_job
 from sojourn.pipelines.resources import Resources
+from sojourn.pipelines.steps.derive import Derived, Prepared, store
+from sojourn.pipelines.steps.fitting import Job, fit_job
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.study import Study
 

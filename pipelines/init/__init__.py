@@ -8,7 +8,7 @@ from sojourn.pipelines.init.companions import find_companions
 from sojourn.pipelines.init.draft import Draft
 from sojourn.pipelines.init.layouts import Hints, describe_layout
 from sojourn.pipelines.init.sample import read_sample
-from sojourn.schemas.source import Files
+from sojourn.schemas.study.source import Files
 
 __all__ = ["Draft", "Hints", "draft_study"]
 

@@ -11,7 +11,7 @@ from sojourn.pipelines.init.sample import ID_NAME, KNOWN_IDS, Sample
 from sojourn.pipelines.init.series import Found, find_series, in_order
 from sojourn.pipelines.init.spells import describe_durations, describe_episodes, duration_of_series
 from sojourn.schemas.errors import DataError, StudyError, listing
-from sojourn.schemas.series import find_column, is_pattern, resolve
+from sojourn.schemas.study.series import find_column, is_pattern, resolve
 
 # Below this kappa between neighbouring columns, a numbered set is more likely a set of separate items.
 _PERSISTENT = 0.1

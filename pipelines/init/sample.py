@@ -12,7 +12,7 @@ import duckdb
 import polars as pl
 
 from sojourn.schemas.ingested import Ingested
-from sojourn.schemas.source import Files
+from sojourn.schemas.study.source import Files
 from sojourn.warehouse.readers.base import Request
 from sojourn.warehouse.readers.files import File
 from sojourn.warehouse.readers.mentions import Mentions

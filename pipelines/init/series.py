@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import groupby, pairwise
 
 from sojourn.pipelines.init.sample import ID_NAME, Sample
-from sojourn.schemas.series import Series, pattern_regex
+from sojourn.schemas.study.series import Series, pattern_regex
 
 _MONTHS = {
     name.lower(): number

@@ -9,7 +9,8 @@ from sojourn.models.core.formula import parse
 from sojourn.models.registry import parse_spec
 from sojourn.pipelines import run
 from sojourn.schemas.errors import DataError, StudyError
-from sojourn.schemas.study import Panel, Study
+from sojourn.schemas.study import Study
+from sojourn.schemas.study.panel import Panel
 from sojourn.transforms import derive_tables
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import duckdb
 import polars as pl
 
-from sojourn.pipelines.derive import Derived, derive, prepare
 from sojourn.pipelines.resources import Resources
+from sojourn.pipelines.steps.derive import Derived, derive, prepare
 from sojourn.schemas.ingested import Ingested
 from sojourn.schemas.study import Study
 from sojourn.transforms import derive_tables

@@ -6,7 +6,7 @@ import duckdb
 
 from sojourn.schemas.ingested import Ingested
 from sojourn.schemas.study import Study
-from sojourn.warehouse.ingest import ingest
+from sojourn.warehouse.readers.ingest import ingest
 
 
 @dataclass

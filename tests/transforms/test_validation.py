@@ -5,7 +5,7 @@ import re
 import polars as pl
 import pytest
 
-from sojourn.pipelines.derive import diagnose, validate
+from sojourn.pipelines.steps.derive import diagnose, validate
 from sojourn.schemas.errors import SojournError
 from sojourn.schemas.tables.derived import Shape, declare
 from sojourn.schemas.tables.validation import batch_schema, check_frame

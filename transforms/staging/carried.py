@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from sojourn.schemas.errors import StudyError, listing
-from sojourn.schemas.section import Code, code_text
-from sojourn.schemas.series import Series, is_series, resolve
+from sojourn.schemas.study.section import Code, code_text
+from sojourn.schemas.study.series import Series, is_series, resolve
 from sojourn.schemas.tables.declaration import Column
 from sojourn.schemas.tables.derived import DESIGN_PSU, DESIGN_STRATUM, WEIGHT, Shape, declare
 from sojourn.transforms.staging.source import Term

@@ -6,12 +6,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from sojourn.schemas.codes import CodeRange
 from sojourn.schemas.errors import DataError, listing
 from sojourn.schemas.limits import MAX_STATES
-from sojourn.schemas.section import Code, code_text
 from sojourn.schemas.sql import literal
-from sojourn.schemas.study import EventCodes
+from sojourn.schemas.study.codes import CodeRange
+from sojourn.schemas.study.panel import EventCodes
+from sojourn.schemas.study.section import Code, code_text
 from sojourn.transforms.staging.source import Found, Source, Term, as_number
 
 # Several codes may share a state, as job numbers do.

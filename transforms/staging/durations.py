@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from sojourn.schemas.errors import DataError, StudyError
 from sojourn.schemas.limits import MAX_PERIODS_PER_SPELL
-from sojourn.schemas.study import Durations
+from sojourn.schemas.study.durations import Durations
 from sojourn.schemas.tables.derived import AT_RISK
 from sojourn.transforms.staging.coding import code_flags, code_states
 from sojourn.transforms.staging.source import Term

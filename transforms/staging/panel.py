@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 from sojourn.schemas.errors import DataError, StudyError, listing, nearest
 from sojourn.schemas.limits import MAX_PERIODS_PER_SPELL, MAX_WAVES
-from sojourn.schemas.series import resolve
-from sojourn.schemas.study import Episodes, Panel, Present
+from sojourn.schemas.study.episodes import Episodes
+from sojourn.schemas.study.panel import Panel, Present
+from sojourn.schemas.study.series import resolve
 from sojourn.schemas.tables.derived import AT_RISK, ATTRITION
 from sojourn.transforms.queries import queries
 from sojourn.transforms.staging.carried import by_wave

@@ -1,7 +1,7 @@
 """Staging a survey question on the time since, or until, an event, as a bracket."""
 
 from sojourn.schemas.errors import DataError
-from sojourn.schemas.study import Reported
+from sojourn.schemas.study.recurrence import Reported
 from sojourn.schemas.tables.derived import AT_RISK
 from sojourn.transforms.staging.coding import code_flags, code_states
 from sojourn.transforms.staging.durations import MISSING_CODE, YES_OR_NO, refuse_nines, time_term

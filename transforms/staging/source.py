@@ -9,10 +9,10 @@ from typing import Any
 import duckdb
 
 from sojourn.schemas.errors import DataError, StudyError, nearest
-from sojourn.schemas.section import Code, code_text
-from sojourn.schemas.series import find_column, is_pattern, resolve
 from sojourn.schemas.sql import identifier, literal, mentioned
 from sojourn.schemas.study import Study
+from sojourn.schemas.study.section import Code, code_text
+from sojourn.schemas.study.series import find_column, is_pattern, resolve
 
 # Faults of a value, which only show when a query runs.
 VALUE_FAULTS = (duckdb.DataError, duckdb.InvalidInputException)

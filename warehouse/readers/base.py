@@ -10,7 +10,7 @@ import polars as pl
 
 from sojourn.schemas.errors import DataError
 from sojourn.schemas.limits import MAX_COLUMNS
-from sojourn.schemas.source import Files
+from sojourn.schemas.study.source import Files
 from sojourn.warehouse.readers.files import File
 from sojourn.warehouse.readers.mentions import Mentions
 

@@ -9,7 +9,7 @@ import polars as pl
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum
 
 from sojourn.schemas.errors import DataError, StudyError, listing, nearest
-from sojourn.schemas.section import code_text
+from sojourn.schemas.study.section import code_text
 from sojourn.warehouse.readers import header
 from sojourn.warehouse.readers.base import Numbers, Reader, Request, batch_rows
 from sojourn.warehouse.readers.files import File

@@ -17,7 +17,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, cast
 
 from sojourn.schemas.errors import DataError, StudyError, listing, nearest
-from sojourn.schemas.source import Files, Format
+from sojourn.schemas.study.source import Files, Format
 
 FORMATS: dict[str, Format] = {
     **dict.fromkeys([".csv", ".tsv", ".tab", ".psv", ".txt", ".dat", ".asc", ".raw"], "delimited"),

@@ -1,7 +1,7 @@
 """Which reader a file needs. Each is imported only when it is used."""
 
 from sojourn.schemas.errors import DataError, StudyError
-from sojourn.schemas.source import Format
+from sojourn.schemas.study.source import Format
 from sojourn.warehouse.readers.base import Reader, Request
 from sojourn.warehouse.readers.files import FORMATS, File, dictionary_files
 

@@ -7,10 +7,10 @@ from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import Self
 
-from sojourn.schemas.section import code_text
-from sojourn.schemas.series import is_pattern, pattern_regex
 from sojourn.schemas.sql import mentioned
 from sojourn.schemas.study import Study
+from sojourn.schemas.study.section import code_text
+from sojourn.schemas.study.series import is_pattern, pattern_regex
 
 _TABLES = {"panel", "durations", "episodes", "covariates", "spells", "recurrence", "design"}
 # Keys whose text is a code or a choice, not a column.

@@ -7,7 +7,7 @@ import polars as pl
 import pyreadstat
 
 from sojourn.schemas.errors import DataError
-from sojourn.schemas.section import code_text
+from sojourn.schemas.study.section import code_text
 from sojourn.warehouse.readers.base import Numbers, Reader, Request, batch_rows
 from sojourn.warehouse.readers.files import File
 

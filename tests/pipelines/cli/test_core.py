@@ -12,7 +12,7 @@ from contextlib import suppress
 
 import pytest
 
-from sojourn.pipelines import fitting
+from sojourn.pipelines.steps import fitting
 from support.commands import SOJOURN, invoke, sojourn, start, wait_for
 from support.project import Project
 

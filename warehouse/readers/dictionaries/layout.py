@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from sojourn.schemas.errors import DataError
 from sojourn.schemas.limits import MAX_COLUMNS, MAX_LINE_BYTES
-from sojourn.schemas.section import code_text
+from sojourn.schemas.study.section import code_text
 
 MAX_DECIMALS = 30
 SEVERAL_LINES = "a record of several lines, or of several types, cannot be read. Ask for a rectangular extract"

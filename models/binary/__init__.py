@@ -1,1 +1,0 @@
-"""The numerics of discrete-time hazard models: a binary outcome for each period."""

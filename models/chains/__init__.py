@@ -1,1 +1,0 @@
-"""Continuous-time Markov chains that are seen only at waves (Tuma and Hannan 1979, equations 2 to 10)."""

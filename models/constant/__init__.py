@@ -1,1 +1,0 @@
-"""Tuma and Hannan's (1979) estimators of a constant rate."""

@@ -1,0 +1,124 @@
+"""Discrete-time hazard models on person-spell-periods (Willett and Singer 1995)."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+import numpy as np
+import polars as pl
+from pydantic import model_validator
+
+from sojourn.models.core.arrays import floats, levels_of, run_starts
+from sojourn.models.core.compare import FRAILTY
+from sojourn.models.core.estimates import Estimates
+from sojourn.models.core.formula import parse
+from sojourn.models.core.profiles import Profile, check_profile, profile_frame
+from sojourn.models.core.regression import Regression
+from sojourn.models.core.result import Result
+from sojourn.models.core.sample import Sample
+from sojourn.models.core.spec import Spec, WithExit, WithFormula
+from sojourn.models.core.terms import Terms
+from sojourn.models.kinds.discrete.curves import Predicted, profile_curves
+from sojourn.models.kinds.discrete.frailty import fit_frailty
+from sojourn.models.kinds.discrete.links import LINKS
+from sojourn.schemas.errors import StudyError
+from sojourn.schemas.outline import Outline
+
+CLOCK = ("period", "t_start", "t_stop", "width")
+
+
+class Discrete(WithFormula, WithExit):
+    link: Literal["logit", "cloglog"] = "logit"
+    frailty: Literal["normal"] | None = None
+
+    @model_validator(mode="after")
+    def _profiles_complete(self) -> Self:
+        for name, values in self.profiles.items():
+            check_profile(name, values, parse(self.formula).variables, CLOCK)
+        return self
+
+    def table(self, outline: Outline) -> str:
+        return "person_spell_period"
+
+    def columns(self, outline: Outline) -> list[str]:
+        return ["period", "width"]
+
+    def extend(self, frame: pl.DataFrame) -> pl.DataFrame:
+        if not self.frailty:
+            return frame
+        return frame.with_columns(_entry=pl.col("period").min().over("person_no", "_unit") - 1, _spell="_unit")
+
+    def check(self, outline: Outline) -> None:
+        if not outline.has_periods:
+            raise StudyError(
+                "a discrete-time model needs periods, which only whole-number durations have. Round the durations up "
+                'with ceil(), or use kind = "parametric" or "cox".'
+            )
+
+    def restrictions(self, smaller: Spec) -> list[str] | None:
+        if not isinstance(smaller, Discrete) or smaller.link != self.link or (smaller.frailty and not self.frailty):
+            return None
+        return [FRAILTY] if self.frailty and not smaller.frailty else []
+
+    def fit(self, sample: Sample) -> Result:
+        sample.require_events()
+        link, widths = LINKS[self.link], sample.widths
+        warnings = _check_entry(sample) if self.frailty else []
+        regression = Regression(sample, self.formula, link, collapse=not self.frailty)
+        maximum = regression.maximise(regression.start(link.link(min(sample.n_events / sample.n_rows, 0.9))))
+        if self.frailty:
+            result = fit_frailty(regression, link, maximum)
+        else:
+            result = regression.result(maximum, regression.estimates(maximum))
+        if len(widths) > 1 and self.link == "logit":
+            warnings.append(
+                f"Periods are from {widths[0]:g} to {widths[-1]:g} wide, and a logit ignores that a wider one holds "
+                'more events. link = "cloglog" allows for it.'
+            )
+        result.warnings += warnings
+        assert result.estimates is not None and result.predictor is not None
+        width = widths[0] if len(widths) == 1 else 1
+        result.predictor["width"] = width
+        if profiles := self.curves_for(sample):
+            clock = _clock(sample, width)
+            for name, values in profiles.items():
+                rows = profile_frame(values, clock)
+                x = regression.terms.new_matrix(rows, f"profiles.{name}")
+                predicted = Predicted.of(link, result.estimates, x, floats(rows, "width"))
+                result.curves += profile_curves(name, predicted, rows, frailty=bool(self.frailty))
+        return result
+
+    def curves_for(self, sample: Sample) -> Mapping[str, Profile]:
+        return self.profiles
+
+    def predict(self, stored: Mapping[str, Any], frame: pl.DataFrame) -> pl.DataFrame:
+        """The hazard of each row's period; with frailty, that of a person at its mean."""
+        x = Terms.from_json(stored["terms"]).new_matrix(frame, "the new rows")
+        width = floats(frame, "width") if "width" in frame else np.full(frame.height, float(stored["width"]))
+        hazard = Predicted.of(LINKS[self.link], Estimates.from_json(stored["estimates"]), x, width).hazard()
+        return pl.DataFrame(dict(zip(("hazard", "hazard_low", "hazard_high", "hazard_se"), hazard, strict=True)))
+
+
+def _clock(sample: Sample, width: float) -> pl.DataFrame:
+    """The periods of a fitted curve: those that were seen and lie on a grid of one width."""
+    periods = levels_of(sample.rows, "period")["period"]
+    on_grid = periods.filter((periods - periods[0]) % width == 0).to_frame()
+    return on_grid.with_columns(t_start=pl.col("period") - 1, t_stop=pl.col("period") - 1 + width, width=width)
+
+
+def _check_entry(sample: Sample) -> list[str]:
+    """Those who last until a late entry are the less frail, and the hazards before it are not in the data."""
+
+    def of_shard(frame: pl.DataFrame) -> tuple[list[float], bool]:
+        spells = frame.select(pl.struct("person_no", "_spell").n_unique()).item()
+        return frame["_entry"].unique().to_list(), spells > len(run_starts(frame["person_no"].to_numpy()))
+
+    parts = list(sample.rows.map(of_shard))
+    entries = {entry for found, _ in parts for entry in found}
+    if entries == {0}:
+        return []
+    if len(entries) > 1 or any(repeated for _, repeated in parts):
+        raise StudyError(
+            "frailty cannot be fitted with delayed entry: spells that are first seen late belong to the less frail. "
+            "Leave those spells out, or drop `frailty`."
+        )
+    return [f"Every spell enters at {entries.pop():g}, so frailty is that of the people who lasted until then."]

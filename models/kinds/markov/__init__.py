@@ -1,0 +1,232 @@
+"""Transition rates from states that are seen only at waves (Tuma and Hannan 1979, equations 2 to 10)."""
+
+import re
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import polars as pl
+from pydantic import Field, field_validator, model_validator
+
+from sojourn.models.core.arrays import floats, group_rows, levels_of
+from sojourn.models.core.estimates import chi2_p_value
+from sojourn.models.core.formula import parse
+from sojourn.models.core.newton import Maximum
+from sojourn.models.core.profiles import check_profile, profile_frame
+from sojourn.models.core.result import Result, curve
+from sojourn.models.core.sample import Sample
+from sojourn.models.core.shards import Shards
+from sojourn.models.core.spec import WithFormula
+from sojourn.models.core.terms import Terms
+from sojourn.models.kinds.markov.chain import Chain
+from sojourn.models.kinds.markov.fitting import AT_ZERO, ENDLESS, STEP, Transitions
+from sojourn.models.kinds.markov.forecast import Forecast
+from sojourn.schemas.errors import FitError, StudyError, listing, nearest
+from sojourn.schemas.limits import MAX_PARAMETERS
+from sojourn.schemas.outline import Outline
+from sojourn.schemas.study.section import OneOrMore, State, code_text
+
+# Transitions times states: 14 states with every transition. Second derivatives grow with its square.
+_LARGEST = 2_600
+_MOST_POINTS = 200
+
+
+class Markov(WithFormula):
+    transitions: OneOrMore[str] | None = Field(None, min_length=1)
+    absorbing: OneOrMore[State] = Field(default_factory=list)
+
+    keeps_left_censored: ClassVar[bool] = True
+    # `exclusions` counts them, apart from those who are seen to leave.
+    keeps_absorbing: ClassVar[bool] = True
+
+    @field_validator("transitions")
+    @classmethod
+    def _without_spaces(cls, given: list[str] | None) -> list[str] | None:
+        return given and sorted({re.sub(r"\s*->\s*", "->", name) for name in given})
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        parsed = parse(self.formula)
+        if "1" not in map(str, parsed.formula):
+            raise ValueError("the formula needs its intercept, which is each transition's baseline rate")
+        if "state" in parsed.variables:
+            raise ValueError("the formula cannot use `state`: each transition has its own terms already")
+        for name, values in self.profiles.items():
+            check_profile(name, values, parsed.variables, ())
+        return self
+
+    def table(self, outline: Outline) -> str:
+        return "person_wave"
+
+    def columns(self, outline: Outline) -> list[str]:
+        return ["wave", "state"]
+
+    def extend(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Each wave becomes the step to the person's next one, so a missing covariate there loses no transition."""
+        following = pl.when(pl.col("person_no").shift(-1) == pl.col("person_no"))
+        return frame.with_columns(
+            _next=following.then(pl.col("state").shift(-1)), _width=following.then(pl.col("wave").diff().shift(-1))
+        ).with_columns(event=(pl.col("_next") != pl.col("state")).fill_null(False).cast(pl.Int32))
+
+    def exclusions(self, outline: Outline) -> dict[str, pl.Expr]:
+        absorbed = pl.col("state").is_in([*outline.absorbing, *self.absorbing])
+        return {
+            "n_last_waves": pl.col("_next").is_null(),
+            "n_left_absorbing": absorbed & (pl.col("event") == 1),
+            "n_absorbing": absorbed,
+        }
+
+    def check(self, outline: Outline) -> None:
+        if not outline.is_panel or outline.event_indicator:
+            raise StudyError(
+                'a markov model needs a panel of states. For durations or events, use kind = "parametric".'
+            )
+        for state in self.absorbing:
+            if state not in outline.states:
+                raise StudyError(f"absorbing: {state!r} is not a state. {nearest(state, outline.states)}")
+        known = {f"{a}->{b}": a for a in outline.states for b in outline.states if a != b} if self.transitions else {}
+        for name in self.transitions or ():
+            if name not in known:
+                raise StudyError(f"transitions: {name!r} does not join two states. {nearest(name, known)}")
+            if known[name] in (*outline.absorbing, *self.absorbing):
+                raise StudyError(f"transitions: {name!r} leaves an absorbing state.")
+
+    def fit(self, sample: Sample) -> Result:
+        sample.require_events()
+        keys = ("state", "_next", "_width")
+        cells = pl.concat(sample.rows.map(lambda frame: frame.group_by(keys).len())).group_by(keys).sum()
+        states, chain, warnings = self._chain(cells, sample)
+        rows = sample.rows.view(partial(_numbered, states))
+        terms = Terms.learn(self.formula, rows)
+        labels = [f"{states[a]}->{states[b]}" for a, b in zip(chain.origins, chain.targets, strict=True)]
+        names = [label + f":{term}" * (term != "Intercept") for label in labels for term in terms.names]
+        if len(names) > MAX_PARAMETERS:
+            raise FitError(f"the model has {len(names):,} terms, past the limit of {MAX_PARAMETERS:,}.")
+        model = Transitions(sample, rows, terms, chain)
+        try:
+            maximum = model.maximise(model.start())
+        except FitError as error:
+            raise FitError(
+                f"{error} Waves may be too far apart to time the moves: allow fewer `transitions`."
+            ) from None
+        forecast = Forecast(states, chain, terms, model.estimates(names, maximum))
+        result = Result(
+            *forecast.reported(),
+            maximum.log_likelihood,
+            maximum.n_parameters,
+            warnings=warnings + _boundaries(forecast),
+            predictor=forecast.to_json(),
+            terms=terms,
+            positions=[first + np.arange(len(terms.names)) for first in model.rates],
+        )
+        if not terms.variables and not sample.weighted:
+            result.statistics |= _against_saturated(cells, forecast, maximum)
+        self._describe(result, forecast, model, rows)
+        return result
+
+    def predict(self, stored: Mapping[str, Any], frame: pl.DataFrame) -> pl.DataFrame:
+        """Rates and mean sojourns. With a column `state`, also each state's probability after `time`, or after 1."""
+        forecast = Forecast.from_json(stored)
+        given = [name for name in dict.fromkeys([*forecast.terms.variables, "state", "time"]) if name in frame]
+        group, member = group_rows(frame, given)
+        rows = frame[member]
+        x = forecast.terms.new_matrix(rows, "the new rows")
+        columns = dict(zip(forecast.transitions, forecast.known_rates(x).T, strict=True))
+        columns |= {f"mean_sojourn[{state}]": mean for state, (mean, _) in forecast.sojourns(x).items()}
+        if "state" in frame:
+            states = [None if state is None else code_text(state) for state in rows["state"]]
+            if unknown := sorted({state for state in states if state and state not in forecast.states}):
+                raise StudyError(f"the new rows: the model has no state {listing(unknown)}.")
+            time = (
+                floats(rows, "time") if "time" in frame and "time" not in forecast.terms.variables else np.ones(len(x))
+            )
+            if (time < 0).any():
+                raise StudyError("the new rows: `time` must not be negative.")
+            before = pl.Series(states, dtype=pl.Enum(forecast.states)).to_physical()
+            matrices = forecast.matrices(forecast.known_rates(x) * np.where(before.is_null(), np.nan, time)[:, None])
+            found = matrices[np.arange(len(x)), before.fill_null(0).to_numpy()]
+            columns |= {f"probability[{state}]": found[:, j] for j, state in enumerate(forecast.states)}
+        return pl.DataFrame(columns)[group]
+
+    def _chain(self, cells: pl.DataFrame, sample: Sample) -> tuple[list[str], Chain, list[str]]:
+        """The states that were seen, and the transitions among them that are allowed and that start somewhere."""
+        left, warnings = set(cells["state"]), []
+        states = sorted(left | set(cells["_next"]), key=lambda state: (state.isdigit() and len(state), state))
+        pairs = {
+            f"{a}->{b}": (i, j) for i, a in enumerate(states) for j, b in enumerate(states) if a != b and a in left
+        }
+        if lost := [name for name in self.transitions or () if name not in pairs]:
+            warnings.append(f"No rate is fitted for {listing(lost)}: no step starts in, or reaches, one of the states.")
+        if ends := sorted(set(states) - left - {*sample.outline.absorbing, *self.absorbing}):
+            warnings.append(f"No step starts in state {listing(ends)}, so it is taken as absorbing.")
+        if returned := sample.left_out.get("n_left_absorbing"):
+            warnings.append(f"{returned:,} steps leave an absorbing state, and are left out.")
+        if re.search(r"\bstate\b", self.where or "", re.IGNORECASE):
+            warnings.append("`where` picks waves by their state, which hides transitions and biases every rate.")
+        allowed = [pair for name, pair in pairs.items() if self.transitions is None or name in self.transitions]
+        if len(allowed) * len(states) > _LARGEST:
+            raise FitError(
+                f"{len(allowed):,} transitions among {len(states)} states are too many. Merge states under [panel] "
+                "states, or list the `transitions` that can happen."
+            )
+        chain = Chain(len(states), *np.array(allowed, dtype=np.intp).reshape(-1, 2).T)
+        reachable, seen = chain.reachable, cells.group_by("state", "_next").agg(pl.sum("len")).sort("state", "_next")
+        if barred := [
+            f"{a}->{b} ({n:,})" for a, b, n in seen.iter_rows() if not reachable[states.index(a), states.index(b)]
+        ]:
+            raise StudyError(f"transitions: no path allows these steps in the data: {listing(barred)}. Add one.")
+        return states, chain, warnings
+
+    def _describe(self, result: Result, forecast: Forecast, model: Transitions, rows: Shards[pl.DataFrame]) -> None:
+        """Adds shares by wave, and each profile's state probabilities and mean sojourns."""
+        starts = levels_of(rows, "wave", "_width")
+        waves = np.unique((starts["wave"] + starts["_width"]).to_numpy())
+        observed, predicted = rows.sum(partial(forecast.shares, waves))
+        observed, predicted = (part / part.sum(axis=1, keepdims=True) for part in (observed, predicted))
+        for j, state in enumerate(forecast.states):
+            result.curves.append(curve(state, "observed_share", waves, observed[:, j]))
+            result.curves.append(curve(state, "predicted_share", waves, predicted[:, j]))
+        result.statistics["largest_share_error"] = float(np.abs(observed - predicted).max())
+        span = int(waves[-1] - starts["wave"].to_numpy().min())
+        for name, values in (self.profiles or {"": {}}).items():
+            path = any(isinstance(value, list) for value in values.values())
+            step = 1 if path else -(-span // _MOST_POINTS)
+            if name:
+                clock = pl.DataFrame({"_step": np.arange(span // step)})
+                x = forecast.terms.new_matrix(profile_frame(values, clock), f"profiles.{name}")
+            else:
+                x = np.tile(model.means, (span // step, 1))
+            result.curves += forecast.probability_curves(f"{name}, " * bool(name), x, step)
+            for state, (mean, error) in ({} if path else forecast.sojourns(x[:1])).items():
+                label = f"{name}, {state}" if name else state
+                result.statistics |= {f"mean_sojourn[{label}]": mean[0], f"mean_sojourn_se[{label}]": error[0]}
+
+
+def _numbered(states: list[str], frame: pl.DataFrame) -> pl.DataFrame:
+    return frame.with_columns(
+        pl.col(name).cast(pl.Enum(states)).to_physical().cast(pl.Int32).alias(number)
+        for name, number in zip(("state", "_next"), STEP, strict=False)
+    )
+
+
+def _boundaries(forecast: Forecast) -> list[str]:
+    notes, names = forecast.estimates.missing, forecast.estimates.names
+    zero, endless = ([names[j] for j in sorted(notes) if notes[j] == note] for note in (AT_ZERO, ENDLESS))
+    warnings = [f"The rate of {listing(zero)} is 0, on the boundary; other errors hold it there."] if zero else []
+    if endless:
+        warnings.append(
+            f"No finite rates give the observed transition matrix (it has no generator): {listing(endless)} grow "
+            "without bound. The other estimates and the deviance are their limits."
+        )
+    return warnings
+
+
+def _against_saturated(cells: pl.DataFrame, forecast: Forecast, maximum: Maximum) -> dict[str, float | None]:
+    """The likelihood ratio against a free transition matrix for each length of step."""
+    share = pl.col("len") / pl.sum("len").over("state", "_width")
+    chi2 = max(2 * (cells.select((pl.col("len") * share.log()).sum()).item() - maximum.log_likelihood), 0)
+    outcomes = dict(zip(forecast.states, forecast.chain.reachable.sum(axis=1).tolist(), strict=True))
+    df = sum(outcomes[state] - 1 for state in cells.unique(["state", "_width"])["state"]) - maximum.n_parameters
+    p_value = chi2_p_value(chi2, df) if df > 0 else None
+    return {"saturated_chi2": chi2, "saturated_df": df, "saturated_p_value": p_value}

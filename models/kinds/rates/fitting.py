@@ -1,0 +1,175 @@
+"""Each constant-rate estimator on a model's rows: by stratum, with ratios, and under every kind of variance."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from sojourn.models.core.arrays import Floats, Ints, floats, tally
+from sojourn.models.core.estimates import critical
+from sojourn.models.core.sample import Sample
+from sojourn.models.core.shards import Shards
+from sojourn.models.core.variance import Scores, linearised, replicated
+from sojourn.models.kinds.rates.estimators import (
+    ESTIMATORS,
+    Histories,
+    grouped_rate,
+    grouped_slope,
+    poisson_interval,
+    rate,
+    ratio_interval,
+)
+
+GROUPED = "all_event_grouped"
+
+
+@dataclass(frozen=True)
+class Piece:
+    person: Ints
+    stratum: Ints
+    weight: Floats
+    spells: Histories
+    # For the grouped likelihood: the time known to hold no event, and the width of an event's bracket.
+    survived: Floats
+    width: Floats
+
+
+def piece(frame: pl.DataFrame) -> Piece:
+    """From spells with `_stratum`. Without `censor_reason`, a person's last spell is open if it is censored."""
+    person, event, other = pl.col("person_no"), pl.col("event") == 1, pl.col("exit") > pl.col("event")
+    reason = pl.col("censor_reason") if "censor_reason" in frame else pl.lit("panel_end")
+    flags = frame.select(
+        event=event,
+        first=person.is_first_distinct(),
+        last=person.is_last_distinct() & (pl.col("exit") == 0) & reason.ne_missing("gap"),
+        after_event=(pl.col("spell") > 1) & (pl.col("left_censored") == 0) & (pl.col("entry") == 0),
+        other_exit=other,
+        attriter=reason.eq_missing("attrition") & (pl.col("exit") == 0),
+    )
+    entry, lower = floats(frame, "entry"), floats(frame, "lower")
+    spells = Histories(floats(frame, "duration") - entry, **{flag.name: flag.to_numpy() for flag in flags})
+    lower = np.maximum(lower, entry)
+    width = np.nan_to_num(floats(frame, "upper") - lower)
+    # Another exit censors at the middle of its bracket.
+    survived = lower - entry + np.where(spells.other_exit, width / 2, 0)
+    keys = (frame[name].to_numpy() for name in ("person_no", "_stratum"))
+    return Piece(next(keys), next(keys).astype(np.intp), floats(frame, "_w"), spells, survived, width * spells.event)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """One estimator's rate for all rows and, given several strata, each one's rate and then its ratio to the first."""
+
+    # Events and exposure, for all rows and each stratum.
+    count: Floats
+    exposure: Floats
+    estimate: Floats
+    error: Floats
+    low: Floats
+    high: Floats
+    # Among the terms after the first.
+    covariance: Floats
+
+
+@dataclass(frozen=True)
+class _Equation:
+    """An estimator as sums over spells, their solution, and each spell's score."""
+
+    name: str
+    size: int
+    widths: Floats
+
+    def sums(self, part: Piece) -> Floats:
+        """A row for all rows and each stratum: counts, then exposure."""
+        if self.name == GROUPED:
+            cell = part.stratum * len(self.widths) + np.searchsorted(self.widths, part.width)
+            counts = tally(cell, part.weight * part.spells.event, self.size * len(self.widths))
+            exposure = part.survived
+        else:
+            count, exposure = ESTIMATORS[self.name].parts(part.spells)
+            counts = tally(part.stratum, part.weight * count, self.size)
+        sums = np.column_stack([counts.reshape(self.size, -1), tally(part.stratum, part.weight * exposure, self.size)])
+        return np.vstack([sums.sum(axis=0), sums]) if self.size > 1 else sums
+
+    def solve(self, sums: Floats) -> tuple[Floats, Floats]:
+        """The rates, and the derivatives of their estimating equations."""
+        if self.name == GROUPED:
+            return grouped_rate(sums[:, :-1], self.widths, sums[:, -1])
+        return rate(sums[:, 0], sums[:, 1]), sums[:, 1]
+
+    def influence(self, rates: Floats, slopes: Floats, part: Piece) -> Scores:
+        values, rows = np.zeros((len(part.weight), len(rates))), np.arange(len(part.weight))
+        for column in [np.zeros_like(part.stratum), part.stratum + 1][: min(self.size, 2)]:
+            usable = rates[column] > 0
+            own = np.where(usable, rates[column], 1.0)
+            if self.name == GROUPED:
+                score = part.spells.event * grouped_slope(own, part.width) - part.survived
+            else:
+                count, exposure = ESTIMATORS[self.name].parts(part.spells)
+                score = count - own * exposure
+            values[rows, column] = usable * part.weight * score / np.where(usable, slopes[column], 1.0)
+        return Scores(part.person, values)
+
+
+def estimate(sample: Sample, pieces: Shards[Piece], names: list[str], size: int) -> dict[str, Terms]:
+    """The named estimators, in `size` strata."""
+    widths = np.unique(np.concatenate(list(pieces.map(lambda part: np.unique(part.width)))))
+    equations = [_Equation(name, size, widths) for name in names]
+
+    def totals(parts: Shards[Piece]) -> tuple[Floats, ...]:
+        return parts.sum(lambda part: tuple(equation.sums(part) for equation in equations))
+
+    def solved(sums: tuple[Floats, ...]) -> Floats:
+        return np.concatenate([_with_ratios(e.solve(own)[0]) for e, own in zip(equations, sums, strict=True)])
+
+    def refit(multiplier: Floats) -> Floats:
+        return solved(totals(pieces.view(lambda part: replace(part, weight=part.weight * multiplier[part.person]))))
+
+    sums, found = totals(pieces), {}
+    spread = replicated(sample, solved(sums), refit) if sample.variance == "replicate" else None
+    n_clusters = pieces.sum(lambda part: len(np.unique(part.person[(part.spells.time > 0) | part.spells.event])))
+    for number, (equation, own) in enumerate(zip(equations, sums, strict=True)):
+        rates, slopes = equation.solve(own)
+        if spread is not None:
+            length = len(spread) // len(names)
+            covariance = spread[number * length :, number * length :][:length, :length]
+        elif sample.variance == "model":
+            variances = rate(np.ones(1), slopes) if equation.name == GROUPED else rate(rates, slopes)
+            covariance = _delta(rates, np.diag(np.nan_to_num(variances)))
+        else:
+            scores = pieces.view(partial(equation.influence, rates, slopes))
+            covariance = _delta(rates, linearised(sample, scores, n_clusters=n_clusters))
+        exact = sample.variance == "model" and equation.name != GROUPED
+        found[equation.name] = _terms(own, _with_ratios(rates), covariance, exact, sample.df)
+    return found
+
+
+def _with_ratios(rates: Floats) -> Floats:
+    """Tuma and Hannan's (44) and (45)."""
+    return np.concatenate([rates, rate(rates[2:], rates[1:2])]) if len(rates) > 1 else rates
+
+
+def _delta(rates: Floats, covariance: Floats) -> Floats:
+    if len(rates) == 1:
+        return covariance
+    inverse = np.nan_to_num(rate(np.ones(1), rates[1:2]))
+    ratios = np.eye(len(rates))[2:] * inverse
+    ratios[:, 1] = -np.nan_to_num(rates[2:]) * inverse**2
+    jacobian = np.vstack([np.eye(len(rates)), ratios])
+    return np.asarray(jacobian @ covariance @ jacobian.T)
+
+
+def _terms(sums: Floats, values: Floats, covariance: Floats, exact: bool, df: float | None) -> Terms:
+    count, exposure = sums[:, :-1].sum(axis=1), sums[:, -1]
+    error = np.where(values > 0, np.sqrt(np.diag(covariance).clip(0)), np.nan)
+    low, high = poisson_interval(count, exposure)
+    if len(count) > 1:
+        ratios = ratio_interval(count[2:], exposure[2:], count[1:2], exposure[1:2])
+        low, high = np.append(low, ratios[0]), np.append(high, ratios[1])
+    if not exact:
+        # With no events there is no spread to measure, and the Poisson bound is all there is.
+        factor = np.exp(critical(df) * rate(error, values))
+        low, high = np.where(values == 0, low, values / factor), np.where(values == 0, high, values * factor)
+    known = np.where(np.isnan(values), np.nan, 1.0)
+    return Terms(count, exposure, values, error, known * low, known * high, covariance[1:, 1:])

@@ -1,0 +1,118 @@
+"""A fitted law applied to profiles and to new rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+
+from sojourn.models.core.arrays import Floats, floats, group_rows
+from sojourn.models.core.estimates import Estimates, critical
+from sojourn.models.core.profiles import Profile, log_scale_curve, profile_frame, survival_curve
+from sojourn.models.core.result import Result
+from sojourn.models.core.terms import Terms
+from sojourn.models.laws.forecast import Forecast
+from sojourn.models.laws.law import Law
+from sojourn.models.laws.rows import interval_of
+from sojourn.schemas.errors import StudyError
+
+# The columns of a period that its place in the spell decides.
+CLOCK = ("period", "t_start", "t_stop", "width")
+_MOST_POINTS = 500
+# Rows times segments in a batch of predictions.
+_BATCH = 20_000
+
+
+@dataclass(frozen=True)
+class Predictor:
+    law: Law
+    terms: Terms
+    estimates: Estimates
+    breaks: Sequence[float]
+    # The intervals that some fitted row passes through.
+    intervals: Sequence[int]
+    last_time: float
+
+    @classmethod
+    def from_json(cls, law: Law, breaks: Sequence[float], stored: Mapping[str, Any]) -> Self:
+        terms, estimates = Terms.from_json(stored["terms"]), Estimates.from_json(stored["estimates"])
+        return cls(law, terms, estimates, breaks, stored["intervals"], stored["last_time"])
+
+    def describe(self, result: Result, name: str | None, values: Profile, *, whole: bool) -> None:
+        """Adds a profile's curves, median and mean to `result`. Curves are at `whole` times, if those are few."""
+        edges, segments = self._segments([len(path) for path in values.values() if isinstance(path, list)])
+        steps = np.ceil(edges[1:]).clip(max=2**31).astype(int) - 1
+        stretched: Profile = {
+            key: [path[step] for step in steps] if isinstance(path, list) else path for key, path in values.items()
+        }
+        x = self._matrix(profile_frame(stretched, segments), f"profiles.{name}")
+        forecast = Forecast(self.law, self.estimates, edges, x[None])
+        end, label, df = min(self.last_time, edges[-1]), name or "all", self.estimates.df
+        time = np.arange(1.0, end + 0.5) if whole and 1 <= end <= _MOST_POINTS else np.linspace(0, end, 101)[1:]
+        result.curves += [
+            log_scale_curve(label, "hazard", time, *forecast.log_hazard(time), df),
+            survival_curve(label, time, *forecast.cumulative_hazard(time), df),
+        ]
+        suffix, of = (f"[{name}]", f" of {name}") if name else ("", "")
+        for key, column in self._durations(forecast).items():
+            result.statistics[key + suffix] = float(column[0])
+        for key in ("median", "mean"):
+            if (result.statistics[key + suffix] or 0) == np.inf:
+                result.statistics[f"{key}_infinite{suffix}"] = 1
+                cause = "its tail is too heavy" if self.law.names == ("log_shape",) else "some spells never end"
+                result.warnings.append(f"The {key} duration{of} is infinite: under the fitted law {cause}.")
+        if self.last_time < (result.statistics["median" + suffix] or 0) < np.inf:
+            result.warnings.append(f"The median{of} lies past the longest time observed, and rests on the law alone.")
+
+    def predict(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """The median and mean with each row's covariates held fixed; with a column `time`, survival and hazard too."""
+        edges, segments = self._segments([])
+        given = [name for name in self.terms.variables if name in frame and name not in segments]
+        time = floats(frame, "time") if "time" in frame and "time" not in given else None
+        if time is not None and (time < 0).any():
+            raise StudyError("the new rows: `time` must not be negative.")
+        group, member = group_rows(frame, given if time is None else [*given, "time"])
+        parts, size = [], max(_BATCH // segments.height, 1)
+        for start in range(0, max(len(member), 1), size):
+            rows = member[start : start + size]
+            crossed = frame.select(*given, _row=pl.int_range(pl.len()))[rows].join(
+                segments, how="cross", maintain_order="left_right"
+            )
+            x = self._matrix(crossed, "the new rows").reshape(len(rows), segments.height, len(self.terms.names))
+            forecast = Forecast(self.law, self.estimates, edges, x)
+            parts.append(pl.DataFrame(self._durations(forecast) | ({} if time is None else _at(forecast, time[rows]))))
+        return pl.concat(parts)[group]
+
+    def _segments(self, paths: list[int]) -> tuple[Floats, pl.DataFrame]:
+        """The stretches of time over which x stands still: their edges, and a row of the clock for each."""
+        clocked = set(CLOCK) & set(self.terms.variables)
+        ends = [*paths, *[int(np.ceil(self.last_time))] * bool(clocked)]
+        edges = np.arange(min(ends) + 1.0) if ends else np.array([0, np.inf])
+        edges = np.union1d(edges, [time for time in self.breaks if time < edges[-1]])
+        period = np.floor(edges[:-1]) + 1
+        clock = {"period": period, "t_start": period - 1, "t_stop": period, "width": np.ones(len(period))}
+        return edges, pl.DataFrame(clock | ({"interval": interval_of(self.breaks, edges[1:])} if self.breaks else {}))
+
+    def _matrix(self, rows: pl.DataFrame, place: str) -> Floats:
+        if self.breaks:
+            rows = rows.with_columns(pl.when(pl.col("interval").is_in(list(self.intervals))).then("interval"))
+        return self.terms.new_matrix(rows, place)
+
+    def _durations(self, forecast: Forecast) -> dict[str, Floats]:
+        columns: dict[str, Floats] = {}
+        for name, (log_value, error) in (("median", forecast.log_median()), ("mean", forecast.log_mean())):
+            with np.errstate(over="ignore", invalid="ignore"):
+                value, factor = np.exp(log_value), np.exp(critical(self.estimates.df) * error)
+                columns |= {name: value, f"{name}_se": value * error}
+                columns |= {f"{name}_low": value / factor, f"{name}_high": value * factor}
+        return columns
+
+
+def _at(forecast: Forecast, time: Floats) -> dict[str, Floats]:
+    curves = {
+        "survival": survival_curve("", time, *forecast.cumulative_hazard(time), forecast.estimates.df),
+        "hazard": log_scale_curve("", "hazard", time, *forecast.log_hazard(time), forecast.estimates.df),
+    }
+    parts = {"": "estimate", "_se": "std_error", "_low": "conf_low", "_high": "conf_high"}
+    return {name + suffix: floats(curve, part) for name, curve in curves.items() for suffix, part in parts.items()}

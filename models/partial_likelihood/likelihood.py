@@ -1,0 +1,151 @@
+"""The partial likelihood (Cox 1972; Allison 1985, equation 3.7), its derivatives and its score residuals.
+
+Each evaluation is two passes over the batches: rows into risk sets, then the baseline hazard back into rows.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from sojourn.models.core.arrays import Floats, Ints
+from sojourn.models.core.newton import UNBOUNDED, Evaluation, Maximum, maximise
+from sojourn.models.core.shards import Shards
+from sojourn.models.partial_likelihood.batch import Batch
+from sojourn.models.partial_likelihood.event_times import EventTimes
+from sojourn.models.partial_likelihood.ledgers import Ledger, Running, Tree
+from sojourn.models.partial_likelihood.risk_sets import RiskSets, Ties
+
+MONOTONE = "no finite estimate: the partial likelihood is monotone in it, as when a group has no events"
+ABSORBED = "no estimate: it does not vary within any risk set, so the baseline hazard absorbs it"
+
+# Variation within risk sets below this share of a column's square is rounding.
+_ROUNDING = 1e-11
+
+
+@dataclass(frozen=True)
+class Point:
+    """The partial likelihood at one value of b."""
+
+    beta: Floats
+    sets: RiskSets
+    batches: Shards[Batch]
+    ledger: Ledger
+
+    def evaluate(self, by_time: Floats | None = None) -> Evaluation:
+        """With `by_time`, each event time's share of the gradient and information is multiplied by its entry."""
+        by_time = np.ones(len(self.sets.size)) if by_time is None else by_time
+        linear, gradient, squares = self.moments(by_time)
+        return Evaluation(linear - self.sets.log_denominator, gradient, squares - self.sets.mean_squares(by_time))
+
+    def moments(self, by_time: Floats) -> tuple[float, Floats, Floats]:
+        """The events' total x b; x summed over martingale residuals; and x x' summed over expected events."""
+        hazard, spared = self.sets.hazard * by_time
+        return self.batches.sum(partial(_moments, self.beta, by_time, self.ledger.gather(hazard), spared))
+
+    def scorer(self, by_time: Floats | None = None) -> Callable[[Batch], Floats]:
+        """A function that gives each person's weighted score residuals (Lin and Wei 1989)."""
+        sets, beta, gather = self.sets, self.beta, self.ledger.gather
+        by_time = np.ones(len(sets.size)) if by_time is None else by_time
+        hazard, spared = sets.hazard * by_time
+        met, column = gather(hazard), by_time[:, None]
+        met_mean, spared_mean = gather(sets.hazard_mean * column), sets.spared_mean() * column
+        event_mean = sets.event_mean() * column
+
+        def of_batch(batch: Batch) -> Floats:
+            risk = batch.relative_risk(beta)
+            residual = batch.events.by_row(by_time) - risk * _exposure(batch, met, spared)
+            residuals = batch.by_person(residual)
+            total = batch.matrix.sum_runs(residuals.indptr[:-1], residuals.data, residuals.indices)
+            risks = batch.by_person(risk)
+            for weights, postings, means in (
+                (risks, batch.at_risk, met_mean[batch.at_risk.accounts]),
+                (risks, batch.events, -spared_mean[batch.events.accounts]),
+                (batch.members, batch.events, -event_mean[batch.events.accounts]),
+            ):
+                total += (weights @ sparse.csr_array(postings.signs.T)) @ means
+            return total
+
+        return of_batch
+
+
+def _exposure(batch: Batch, met: Floats, spared: Floats) -> Floats:
+    """The baseline hazard that each row meets."""
+    return batch.at_risk.by_row(met) - batch.events.by_row(spared)
+
+
+def _moments(beta: Floats, by_time: Floats, met: Floats, spared: Floats, batch: Batch) -> tuple[float, Floats, Floats]:
+    with np.errstate(all="ignore"):
+        expected = batch.weights * batch.relative_risk(beta) * _exposure(batch, met, spared)
+        observed = batch.matrix.tdot(batch.weights * batch.events.by_row(by_time))
+        return float(observed @ beta), observed - batch.matrix.tdot(expected), batch.matrix.gram(expected)
+
+
+class PartialLikelihood:
+    def __init__(self, batches: Shards[Batch], times: EventTimes, ties: Ties, n_rows: int) -> None:
+        self.batches, self.times, self._ties, self._n_rows = batches, times, ties, n_rows
+        self.size = batches.first(lambda batch: batch.matrix.shape[1])
+        self._ledger: Ledger = Running(len(times))
+        self._events = np.zeros(len(times))
+        for accounts, weights in batches.map(lambda batch: (batch.events.accounts, batch.events.signs @ batch.weights)):
+            self._events[accounts] += weights
+
+    def reweighted(self, multiplier: Floats) -> Self:
+        batches = self.batches.keep(lambda batch: batch.reweighted(multiplier), spill=False)
+        other = type(self)(batches, self.times, self._ties, self._n_rows)
+        other._ledger = self._ledger
+        return other
+
+    def at(self, beta: Floats) -> Point:
+        ledger = self._ledger
+        posted, ending = np.zeros((ledger.accounts, 1 + self.size)), np.zeros((len(self.times), 1 + self.size))
+        with np.errstate(all="ignore"):
+            for parts in self.batches.map(partial(_post, beta, bool(len(self._ties.times)))):
+                for totals, (accounts, values) in zip((posted, ending), parts, strict=False):
+                    totals[accounts if len(accounts) < len(totals) else slice(None)] += values
+            at_risk = ledger.spread(posted)
+            if isinstance(ledger, Running) and self._cancels(at_risk[:, 0]):
+                tree = self._ledger = Tree(len(self.times))
+                self.batches = self.batches.keep(lambda batch: batch.in_ledger(tree))
+                return self.at(beta)
+            return Point(beta, RiskSets.of(at_risk, ending, self._events, self._ties), self.batches, ledger)
+
+    def maximise(self, start: Floats | None = None) -> Maximum:
+        zero, ones = self.at(np.zeros(self.size)), np.ones(len(self.times))
+        _, gradient, squares = zero.moments(ones)
+        at_zero = Evaluation(-zero.sets.log_denominator, gradient, squares - zero.sets.mean_squares(ones))
+        gram = _without_rounding(at_zero.information, np.diag(squares))
+
+        def reach(step: Floats) -> float:
+            return max(self.batches.map(lambda batch: float(np.abs(batch.matrix.dot(step)).max())))
+
+        def evaluate(beta: Floats) -> Evaluation:
+            return self.at(beta).evaluate() if beta.any() else at_zero
+
+        maximum = maximise(evaluate, zero.beta if start is None else start, gram, reach)
+        notes = {j: ABSORBED if squares[j, j] and not gram[j, j] else note for j, note in maximum.notes.items()}
+        return replace(maximum, notes=notes | {j: MONOTONE for j in notes if notes[j] == UNBOUNDED})
+
+    def _cancels(self, size: Floats) -> bool:
+        """Whether the running total reaches a risk set after one so much larger that its rounding would show."""
+        largest = np.maximum.accumulate(size[::-1])[::-1]
+        return bool((largest > max(1e4, 10 * self._n_rows) * size)[self._events != 0].any())
+
+
+def _post(beta: Floats, tied: bool, batch: Batch) -> list[tuple[Ints, Floats]]:
+    with np.errstate(all="ignore"):
+        risk = batch.weights * batch.relative_risk(beta)
+        wanted = (batch.at_risk, batch.events) if tied else (batch.at_risk,)
+        return [(postings.accounts, postings.totals(risk, batch.matrix)) for postings in wanted]
+
+
+def _without_rounding(information: Floats, squares: Floats) -> Floats:
+    """The information is a difference, so a term that the baseline absorbs leaves rounding in place of 0."""
+    scale = np.sqrt(np.where(squares > 0, squares, 1))
+    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+    cleaned = (vectors * np.where(values > _ROUNDING, values, 0)) @ vectors.T
+    varies = np.diag(cleaned) > _ROUNDING
+    return np.asarray(cleaned * np.outer(scale * varies, scale * varies))

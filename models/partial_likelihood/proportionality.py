@@ -1,0 +1,69 @@
+"""The score test of proportional hazards (Grambsch and Therneau 1994), as R's cox.zph with its default transform.
+
+It asks whether x g(t) belongs in the model, where g is one minus the Kaplan-Meier curve just before t. Under a cluster,
+design or replicate variance the score's variance is of that kind too.
+"""
+
+import numpy as np
+import polars as pl
+
+from sojourn.models.core.arrays import Floats, floats, tally
+from sojourn.models.core.estimates import Estimates, chi2_p_value
+from sojourn.models.core.newton import Maximum, independent
+from sojourn.models.core.sample import Sample
+from sojourn.models.core.shards import Shards
+from sojourn.models.core.variance import Scores, linearised, replicated
+from sojourn.models.partial_likelihood.event_times import EventTimes
+from sojourn.models.partial_likelihood.likelihood import Point
+
+
+def elapsed_share(rows: Shards[pl.DataFrame], times: EventTimes) -> Floats:
+    """g at each event time: unweighted and over all strata, less its mean over the events."""
+    pooled = EventTimes.of(np.zeros(len(times), dtype=int), times.time, times.ties)
+
+    def changes(frame: pl.DataFrame) -> Floats:
+        stratum = np.zeros(frame.height, dtype=int)
+        first, after = (pooled.passed(stratum, floats(frame, name)) for name in ("_start", "_stop"))
+        return tally(first, None, len(pooled) + 1) - tally(after, None, len(pooled) + 1)
+
+    at_risk = np.maximum(np.cumsum(rows.sum(changes))[:-1], pooled.ties)
+    share = 1 - np.append(1, np.cumprod(1 - pooled.ties / at_risk))
+    share = share[pooled.passed(np.zeros(len(times), dtype=int), times.time) - 1]
+    return np.asarray(share - share @ times.ties / times.ties.sum())
+
+
+def proportionality(
+    sample: Sample, point: Point, maximum: Maximum, estimates: Estimates, share: Floats
+) -> dict[str, float | None]:
+    """The test of each term that has an estimate, and of them all."""
+    _, score, cross = point.evaluate(share)
+    whole = point.evaluate(share**2).information
+    # The part of the score that estimating b takes up.
+    taken = cross @ maximum.inverse()
+    variance = whole - taken @ cross
+    testable = np.flatnonzero(estimates.known & (np.diag(variance) > 1e-9 * np.diag(whole)) & share.any())
+    testable = testable[independent(variance[np.ix_(testable, testable)])[0]]
+    if not len(testable):
+        return {}
+    if sample.variance != "model":
+        variance = _robust_variance(sample, point, share, taken)
+    statistics: dict[str, float | None] = {}
+    groups = {"": testable} | {f"[{estimates.names[j]}]": np.array([j]) for j in testable}
+    for label, terms in groups.items():
+        kept, basis = independent(variance[np.ix_(terms, terms)])
+        # With fewer clusters than terms the variance is singular, and there is no test.
+        chi2 = float(((score[terms] @ basis) ** 2).sum()) if kept.all() else np.nan
+        statistics[f"proportionality_chi2{label}"] = chi2
+        if not label:
+            statistics["proportionality_df"] = len(terms)
+        statistics[f"proportionality_p_value{label}"] = chi2_p_value(chi2, len(terms), sample.df)
+    return statistics
+
+
+def _robust_variance(sample: Sample, point: Point, share: Floats, taken: Floats) -> Floats:
+    plain, timed = point.scorer(), point.scorer(share)
+    scores = point.batches.keep(lambda batch: Scores(batch.persons, timed(batch) - plain(batch) @ taken.T))
+    if sample.variance != "replicate":
+        return linearised(sample, scores)
+    total = scores.sum(lambda shard: shard.values.sum(axis=0))
+    return replicated(sample, total, lambda factor: scores.sum(lambda shard: factor[shard.person] @ shard.values))

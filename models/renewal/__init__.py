@@ -1,1 +1,0 @@
-"""What is particular to recurrence times (Allison 1985): their law, their residuals and their rules."""

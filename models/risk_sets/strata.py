@@ -1,0 +1,80 @@
+"""The key `by`, which fits a model to each stratum of its rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import polars as pl
+from pydantic import Field, field_validator
+
+from sojourn.models.core.arrays import levels_of
+from sojourn.models.core.shards import Shards
+from sojourn.models.core.spec import WithExit
+from sojourn.schemas.errors import FitError, listing
+from sojourn.schemas.study.section import OneOrMore, code_text
+
+
+class WithStrata(WithExit):
+    by: OneOrMore[str] = Field(default_factory=list)
+
+    @field_validator("by")
+    @classmethod
+    def _not_the_outcome(cls, names: list[str]) -> list[str]:
+        for name in {"event", "exit", "next_state", "censor_reason", "duration", "lower", "upper"} & set(names):
+            raise ValueError(f"{name!r} is the outcome, and strata made from it are biased. For one exit, use `to`")
+        return list(dict.fromkeys(names))
+
+    def covariates(self) -> list[str]:
+        return self.by
+
+
+@dataclass(frozen=True)
+class Strata:
+    # A row for each stratum, in order of its values.
+    levels: pl.DataFrame
+    labels: list[str]
+
+    @classmethod
+    def of(cls, rows: Shards[pl.DataFrame], by: Sequence[str], most: int = 1_000) -> Self:
+        if not by:
+            return cls(pl.DataFrame(), ["all"])
+        levels = levels_of(rows, *by)
+        if levels.height > most:
+            raise FitError(
+                f"`by` gives {levels.height:,} strata, past the limit of {most:,}. Group the values of "
+                f"{listing(by)} under [covariates]."
+            )
+        labels = [", ".join(map(code_text, values)) for values in levels.iter_rows()]
+        if len(set(labels)) < len(labels):
+            raise FitError(f"two strata of `by` would have one name, as the values of {listing(by)} hold commas.")
+        return cls(levels, labels)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def number(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """With each row's stratum in `_stratum`."""
+        if not self.levels.width:
+            return frame.with_columns(_stratum=pl.lit(0, dtype=pl.UInt32))
+        return frame.join(self.levels.with_row_index("_stratum"), self.levels.columns, maintain_order="left")
+
+    def split(self, frame: pl.DataFrame) -> list[pl.DataFrame]:
+        """The numbered rows of each stratum; some may have none."""
+        parts = frame.partition_by("_stratum", as_dict=True) if len(self) > 1 else {(0,): frame}
+        return [parts.get((number,), frame.clear()) for number in range(len(self))]
+
+    def name(self, statistic: str, number: int) -> str:
+        return f"{statistic}[{self.labels[number]}]" if self.levels.width else statistic
+
+    def place(self, number: int) -> str:
+        """The words that tie a warning to its stratum."""
+        return f" in stratum {self.labels[number]}" if self.levels.width else ""
+
+
+def cells(rows: Shards[pl.DataFrame], keys: Sequence[str]) -> pl.DataFrame:
+    """The sum of `_w` for each distinct value of `keys`, in their order."""
+
+    def collapse(frame: pl.DataFrame) -> pl.DataFrame:
+        return frame.group_by(keys).agg(pl.col("_w").sum())
+
+    return collapse(pl.concat(rows.map(collapse))).sort(keys)

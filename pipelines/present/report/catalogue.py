@@ -1,0 +1,44 @@
+"""The figures that a warehouse offers."""
+
+from collections.abc import Iterator
+
+from sojourn.pipelines.present.report import fitted, hazards, panel, survival
+from sojourn.pipelines.present.report.style import Chart
+from sojourn.pipelines.present.report.subject import Subject
+from sojourn.pipelines.present.results import Model
+
+
+def duration_charts(subject: Subject) -> Iterator[Chart]:
+    yield from hazards.sample_charts(subject)
+    yield from survival.sample_charts(subject)
+
+
+def taxonomies(subject: Subject) -> dict[str, list[Model]]:
+    """Each taxonomy's Models A, B and C, as far as they were fitted."""
+    found: dict[str, list[Model]] = {}
+    for model in subject.models.values():
+        if model.kind == "taxonomy" and not model.failed:
+            found.setdefault(model.name.rpartition(".")[0], []).append(model)
+    return found
+
+
+def model_charts(subject: Subject, model: Model) -> Iterator[Chart]:
+    if model.failed:
+        return
+    yield from fitted.coefficient_charts(model)
+    if model.kind == "life_table":
+        yield survival.model_chart(subject, model)
+    if model.kind == "discrete":
+        yield hazards.fit_chart(subject, model.name, [model])
+    yield from fitted.curve_charts(subject, model)
+
+
+def all_charts(subject: Subject) -> Iterator[Chart]:
+    yield from panel.sample_charts(subject)
+    yield from panel.state_charts(subject)
+    yield from duration_charts(subject)
+    yield from panel.diagnostic_charts(subject)
+    for name, models in taxonomies(subject).items():
+        yield hazards.fit_chart(subject, name, models)
+    for model in subject.models.values():
+        yield from model_charts(subject, model)

@@ -1,0 +1,194 @@
+"""Figures of what a model stored: its coefficients and its curves."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from sojourn.pipelines.present.estimates import runs
+from sojourn.pipelines.present.numbers import interval, number
+from sojourn.pipelines.present.report import style
+from sojourn.pipelines.present.report.style import COLOURS, INK, MUTED, Chart, label
+from sojourn.pipelines.present.report.subject import Floats, Subject
+from sojourn.pipelines.present.report.survival import stratum_name
+from sojourn.pipelines.present.results import RATE_KINDS, Coefficient, Model
+from sojourn.schemas.sql import literal
+
+_TERMS, _POINTS = 30, 400
+# Past this a log ratio is no finding, and would flatten the rest of the plot.
+_LARGEST = 30
+_TITLES = {
+    "incidence": "Cumulative incidence",
+    "population_hazard": "Hazard, averaged over frailty",
+    "population_survival": "Survival, averaged over frailty",
+    "recurrence_survival": "Share with a longer recurrence time",
+}
+_OWN_FIGURE = {"cox_snell", "observed_share", "predicted_share", "probability", "log_likelihood", "mass"}
+
+
+def coefficient_charts(model: Model) -> Iterator[Chart]:
+    known = [c for run in runs(model.coefficients, fold=model.kind not in RATE_KINDS) if len(run) == 1 for c in run]
+    known = [coefficient for coefficient in known if coefficient.estimate is not None]
+    effects = [c for c in known if model.is_effect(c) and abs(c.estimate or 0) < _LARGEST]
+    if effects:
+        title = f"{model.name}: {model.ratio}s"
+        yield Chart(f"{model.name}:coefficients", title, partial(_forest, effects, model.ratio))
+    if rates := [c for c in known if model.kind in RATE_KINDS and not model.is_effect(c) and "_ratio[" not in c.term]:
+        yield Chart(f"{model.name}:rates", f"{model.name}: rates", partial(_forest, rates, None))
+
+
+def curve_charts(subject: Subject, model: Model) -> Iterator[Chart]:
+    stored = subject.rows(
+        f"""SELECT quantity, bool_and(time = floor(time)) AND count(DISTINCT time) <= 200 FROM results.curves
+        WHERE model = {literal(model.name)} AND estimate NOTNULL GROUP BY 1 ORDER BY min(rowid)"""
+    )
+    by_period, name = dict(stored), model.name
+    skipped = {*_OWN_FIGURE, *(["survival"] if model.kind == "life_table" else [])}
+    # The jumps of a step function at scattered times are no hazard to look at.
+    if "cumulative_hazard" in by_period or (model.kind == "life_table" and not by_period.get("hazard")):
+        skipped.add("hazard")
+    if quantities := [quantity for quantity in by_period if quantity not in skipped][:4]:
+        what = "fitted curves" if model.kind != "life_table" else " and ".join(quantities)
+        yield Chart(f"{name}:curves", f"{name}: {what}", partial(_curves, subject, model, quantities))
+    if "cox_snell" in by_period:
+        yield Chart(f"{name}:residuals", f"{name}: Cox-Snell residuals", partial(_residuals, subject, model))
+    if "predicted_share" in by_period:
+        yield Chart(f"{name}:shares", f"{name}: observed and predicted shares", partial(_shares, subject, model))
+    if "probability" in by_period:
+        yield Chart(f"{name}:probabilities", f"{name}: state probabilities", partial(_probabilities, subject, model))
+
+
+def _forest(terms: Sequence[Coefficient], ratio: str | None, figure: Figure) -> str:
+    shown = terms[:_TERMS]
+    values = np.array([(c.estimate, c.conf_low, c.conf_high) for c in shown], dtype=float).T
+    estimate, low, high = np.exp(values.clip(-_LARGEST, _LARGEST)) if ratio else values
+    biased = np.array([(coefficient.note or "").startswith("biased") for coefficient in shown])
+    places = np.arange(len(shown))
+    figure.set_figheight(0.28 * len(shown) + 0.7)
+    axes = figure.subplots()
+    axes.hlines(places, low, high, color=[COLOURS[5 if flag else 0] for flag in biased], linewidth=1.6)
+    axes.plot(estimate[~biased], places[~biased], "o", color=COLOURS[0], markersize=5.5)
+    axes.plot(estimate[biased], places[biased], "X", color=COLOURS[5], markersize=6.5)
+    axes.set_yticks(places, [label(coefficient.term, 44) for coefficient in shown], color=INK)
+    axes.set_ylim(len(shown) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+    digits = 3 if ratio else 4
+    for place, row in enumerate(zip(estimate, low, high, strict=True)):
+        text = number(row[0], digits) + (
+            f"  ({interval(row[1], row[2], digits)})" if np.isfinite(row[1:]).all() else ""
+        )
+        axes.text(1.02, place, text, transform=axes.get_yaxis_transform(), va="center", color=MUTED)
+    some = f" Only the first {_TERMS} of {len(terms):,} terms are shown." * (len(terms) > _TERMS)
+    if ratio is None:
+        axes.set_xlabel("Rate per unit of time")
+        axes.set_xlim(left=0)
+        return f"Estimates with 95% intervals.{' A cross marks a biased estimator.' * bool(biased.any())}{some}"
+    axes.axvline(1, color=MUTED, linewidth=0.9, zorder=1)
+    axes.set_xscale("log")
+    first, last = axes.get_xlim()
+    span = last / first
+    locator = MaxNLocator(6, steps=[1, 2, 5, 10]) if span < 6 else LogLocator(subs=(1, 2, 5) if span < 300 else (1,))
+    axes.xaxis.set(major_locator=locator, minor_locator=NullLocator())
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.set_xlabel(f"{ratio.capitalize()} (log scale)")
+    return f"exp(estimate) for one unit of each term, with its 95% interval. At 1 a term makes no difference.{some}"
+
+
+def _profiles(subject: Subject, model: Model, quantities: Sequence[str]) -> list[str]:
+    found = subject.rows(
+        f"""SELECT profile FROM results.curves WHERE model = {literal(model.name)}
+        AND quantity IN ({", ".join(map(literal, quantities))}) GROUP BY 1 ORDER BY min(rowid)"""
+    )
+    return [profile for (profile,) in found]
+
+
+def _curve(subject: Subject, model: Model, profile: str, quantity: str) -> Floats:
+    """Time, estimate and band, at no more points than a figure can show."""
+    return subject.numbers(
+        f"""SELECT time, estimate, conf_low, conf_high FROM results.curves
+        WHERE model = {literal(model.name)} AND profile = {literal(profile)} AND quantity = {literal(quantity)}
+        QUALIFY (row_number() OVER (ORDER BY time DESC) - 1) % (count(*) OVER () // {_POINTS} + 1) = 0 ORDER BY 1"""
+    )
+
+
+def _banded(axes: Axes, points: Floats, number: int, stepped: bool = False) -> Line2D:
+    time, estimate, low, high = points
+    axes.fill_between(time, low, high, step="post" if stepped else None, color=COLOURS[number], alpha=0.14, linewidth=0)
+    look = {"drawstyle": "steps-post" if stepped else "default", "marker": "o" if len(time) == 1 else ""}
+    return axes.plot(time, estimate, **style.line_style(number), **look)[0]  # type: ignore[arg-type]
+
+
+def _curves(subject: Subject, model: Model, quantities: Sequence[str], figure: Figure) -> str:
+    profiles = _profiles(subject, model, quantities)
+    shown, spec = profiles[: len(COLOURS)], model.spec
+    by_cox = model.kind == "cox" or spec.get("hazard") in ("time", "age")
+    smooth = model.kind in ("parametric", "left_truncated", "recurrence") and not by_cox
+    own_clock = spec.get("clock", "duration") != "duration" or (by_cox and model.kind != "cox")
+    lines: list[Line2D] = []
+    for axes, quantity in zip(style.panels(figure, len(quantities), shared=False), quantities, strict=True):
+        stepped = not smooth and quantity not in ("hazard", "population_hazard")
+        lines = []
+        for at, profile in enumerate(shown):
+            points = _curve(subject, model, profile, quantity)
+            if quantity.endswith("survival") and not own_clock and len(points[0]) and 0 < points[0, 0] <= 1:
+                points = np.column_stack([(0, 1, 1, 1), points])
+            lines.append(_banded(axes, points, at, stepped))
+        axes.set_title(_TITLES.get(quantity, quantity.replace("_", " ").capitalize()))
+        axes.set_xlabel("Time on the model's clock" if own_clock else "Duration")
+        axes.set_ylim(0, 1.02 if quantity.endswith("survival") else None)
+        if np.ptp(axes.get_xlim()) > 3:
+            style.whole_ticks(axes)
+    if shown != ["all"]:
+        style.legend(figure, lines, [stratum_name(subject, model, profile) for profile in shown])
+    some = f" Only the first {len(shown)} of {len(profiles):,} curves are shown." * (len(profiles) > len(shown))
+    return f"Bands, where there are any, are pointwise 95% intervals.{some}"
+
+
+def _residuals(subject: Subject, model: Model, figure: Figure) -> str:
+    time, hazard, *_ = _curve(subject, model, "residuals", "cox_snell")
+    figure.set_size_inches(4.6, 3)
+    axes = figure.subplots()
+    axes.plot([0, time[-1]], [0, time[-1]], color=MUTED, linewidth=0.9, linestyle="--")
+    axes.plot(time, hazard, color=COLOURS[0])
+    axes.set(xlabel="Cox-Snell residual", ylabel="Its cumulative hazard", xlim=(0, None), ylim=(0, None))
+    return "If the model holds, the residuals are unit exponential and the curve follows the dashed diagonal."
+
+
+def _in_colour_order(subject: Subject, states: Sequence[str]) -> Mapping[str, int]:
+    return {state: at for at, state in enumerate(subject.states) if state in states}
+
+
+def _shares(subject: Subject, model: Model, figure: Figure) -> str:
+    axes, lines = figure.subplots(), []
+    states = _in_colour_order(subject, _profiles(subject, model, ["predicted_share"]))
+    for state, number_ in states.items():
+        time, observed, *_ = _curve(subject, model, state, "observed_share")
+        axes.plot(time, observed, "o", color=COLOURS[number_], markersize=4, markerfacecolor="white")
+        lines.append(_banded(axes, _curve(subject, model, state, "predicted_share"), number_))
+    axes.set(ylabel="Share", ylim=(0, None))
+    subject.wave_axis(axes)
+    style.legend(figure, lines, [subject.state_name(state) for state in states])
+    return "Circles are the observed shares of the states, and lines those that the fitted rates predict."
+
+
+def _probabilities(subject: Subject, model: Model, figure: Figure) -> str:
+    first = next(iter(model.spec.get("profiles", {})), None)
+    prefix, stored = f"{first}, " if first else "", set(_profiles(subject, model, ["probability"]))
+    pairs = [(a, b) for a in subject.states[:6] for b in subject.states if f"{prefix}{a}->{b}" in stored]
+    origins, lines = list(dict.fromkeys(origin for origin, _ in pairs)), {}
+    if not origins:
+        raise style.NothingToDrawError("The model has none of the commonest states.")
+    for axes, origin in zip(style.panels(figure, len(origins)), origins, strict=True):
+        for target, number_ in _in_colour_order(subject, [b for a, b in pairs if a == origin]).items():
+            points = _curve(subject, model, f"{prefix}{origin}->{target}", "probability")
+            lines[target] = _banded(axes, points, number_)
+        axes.set(title=f"From {label(subject.state_name(origin), 28)}", ylim=(0, 1.02), xlabel="Time since")
+        style.whole_ticks(axes, 6)
+    style.legend(figure, list(lines.values()), [subject.state_name(state) for state in lines])
+    who = f"for the profile {first}" if first else "at the mean of any covariates"
+    return f"The probability of each state some time after being in another, {who}, with 95% bands."

@@ -1,0 +1,3 @@
+from sojourn.pipelines.flows.flow import run_study
+
+__all__ = ["run_study"]

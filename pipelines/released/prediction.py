@@ -1,0 +1,3 @@
+from sojourn.pipelines.present.prediction import predict
+
+__all__ = ["predict"]

@@ -1,0 +1,3 @@
+from sojourn.pipelines.present.report import figures, plot, report
+
+__all__ = ["figures", "plot", "report"]

@@ -1,0 +1,1 @@
+"""The steps of a run, in order, and the keys that decide which are repeated."""

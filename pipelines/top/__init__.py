@@ -1,0 +1,1 @@
+"""Event-history analysis for panel surveys."""

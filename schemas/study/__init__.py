@@ -1,0 +1,135 @@
+"""The study file."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, PrivateAttr, field_validator, model_validator
+
+from sojourn.schemas.errors import StudyError
+from sojourn.schemas.study.covariates import Covariates
+from sojourn.schemas.study.design import Design
+from sojourn.schemas.study.durations import Durations
+from sojourn.schemas.study.episodes import Episodes
+from sojourn.schemas.study.panel import Panel
+from sojourn.schemas.study.recurrence import Recurrence
+from sojourn.schemas.study.schedule import Schedule
+from sojourn.schemas.study.section import Section
+from sojourn.schemas.study.source import Source
+from sojourn.schemas.study.spells import Spells
+
+
+class Study(Section):
+    """A whole study. Each table under `models` is checked by its kind, in `sojourn.models`."""
+
+    name: str = "study"
+    source: Source = Field(default_factory=Source)
+    panel: Panel | None = None
+    durations: Durations | None = None
+    episodes: Episodes | None = None
+    covariates: Covariates = Field(default_factory=Covariates)
+    spells: Spells = Field(default_factory=Spells)
+    recurrence: Recurrence = Field(default_factory=Recurrence)
+    design: Design = Field(default_factory=Design)
+    schedule: Schedule | None = None
+    models: dict[str, dict[str, Any]] = Field(default_factory=dict)
+
+    _file: Path | None = PrivateAttr(None)
+    _text: str = PrivateAttr("")
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        file = Path(path).absolute()
+        try:
+            text = _decode(file.read_bytes())
+            study = cls.parse({"name": file.stem, **tomllib.loads(text)})
+        except OSError as error:
+            raise StudyError(f"{path}: cannot read the study file: {error.strerror}.") from None
+        except UnicodeDecodeError:
+            raise StudyError(f"{path}: not a study file in UTF-8. `sojourn init FILE` writes one.") from None
+        except tomllib.TOMLDecodeError as error:
+            raise StudyError(f"{path}: {_toml_fault(error, text, file)}") from None
+        except StudyError as error:
+            raise StudyError(f"{path}: {error}") from None
+        if not study.source.path:
+            raise StudyError(f"{path}: [source] path: this key is required")
+        study._file, study._text = file, text
+        return study
+
+    @property
+    def file(self) -> Path | None:
+        return self._file
+
+    @property
+    def folder(self) -> Path:
+        """What the study's paths are relative to."""
+        return self._file.parent if self._file else Path.cwd()
+
+    @property
+    def text(self) -> str:
+        return self._text or self.model_dump_json(exclude_defaults=True, indent=2)
+
+    @property
+    def default_warehouse(self) -> Path:
+        return self.folder / f"{self.name}.duckdb"
+
+    @property
+    def layout(self) -> Literal["wide", "long", "episodes", "durations", "cross_section"]:
+        """The source's layout; a wide file with a reported question and no waves is a cross-section."""
+        return "cross_section" if self.source.layout == "wide" and self.panel is None else self.source.layout
+
+    @field_validator("name")
+    @classmethod
+    def _usable_as_file_name(cls, name: str) -> str:
+        if not name.strip(". ") or re.search(r"[/\\\x00-\x1f]", name):
+            raise ValueError("it names the warehouse file, so it must not be empty or hold a slash")
+        return name
+
+    @model_validator(mode="after")
+    def _fits_layout(self) -> Self:
+        layout, panel = self.layout, self.panel or Panel()
+        for section in ("durations", "episodes"):
+            if (getattr(self, section) is None) == (layout == section):
+                raise ValueError(f'the table [{section}] and [source] layout = "{section}" go together')
+        if layout == "cross_section" and self.recurrence.reported is None:
+            raise ValueError("a wide file needs [panel] with `state` or `event`, or else [recurrence] reported")
+        if layout in ("wide", "long") and panel.state is None and panel.event is None:
+            raise ValueError("[panel] needs `state` or `event`")
+        if (layout == "long") != (panel.wave is not None):
+            raise ValueError('[panel] wave and [source] layout = "long" go together')
+        if layout in ("long", "episodes") and not self.source.id:
+            raise ValueError(f"[source] id is required in the {layout} layout, where a person has several rows")
+        if self.recurrence.reported is not None and layout not in ("wide", "cross_section"):
+            raise ValueError("[recurrence] reported needs a file with a row for each person (the wide layout)")
+        if layout == "episodes" and panel.model_fields_set - {"states", "seam_every", "seam_start"}:
+            raise ValueError("with episodes, [panel] takes only `states`, `seam_every` and `seam_start`")
+        if layout == "durations" and self.panel is not None:
+            raise ValueError("[panel] does not apply to the durations layout")
+        if layout in ("durations", "cross_section"):
+            unused = self.spells.model_dump(exclude_defaults=True)
+            if unused:
+                raise ValueError(f"[spells] {next(iter(unused))} applies only to panels and episodes")
+            if self.recurrence.at is not None:
+                raise ValueError("[recurrence] at applies only to panels and episodes")
+        if layout == "cross_section" and self.covariates.varying:
+            raise ValueError("[covariates] varying needs waves; a cross-section has none")
+        return self
+
+
+def _toml_fault(error: tomllib.TOMLDecodeError, text: str, file: Path) -> str:
+    if file.suffix.casefold() != ".toml" and "[source]" not in text:
+        return f"not a study file, as it is not valid TOML. If it is data, `sojourn init {file.name}` writes a study."
+    at = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(at[1]) - 1].strip() if at else ""
+    mend = ""
+    if re.search(r'"[^"]*\\', line):
+        mend = " Write a path with / in place of \\, or put it in single quotes."
+    elif "Invalid value" in str(error):
+        mend = " Text goes in quotes."
+    shown = "".join(character if character.isprintable() else " " for character in line[:200])
+    return f"not valid TOML: {error}.{mend}" + (f"\n  {shown}" if shown else "")
+
+
+def _decode(content: bytes) -> str:
+    return content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")

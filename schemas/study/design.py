@@ -1,0 +1,45 @@
+"""`[design]`: weights, strata, PSUs and replicate weights."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from sojourn.schemas.study.section import Expr, OneOrMore, Section
+from sojourn.schemas.study.series import Series, is_series
+
+
+class Design(Section):
+    weight: Series | None = None
+    strata: Expr | None = None
+    psu: Expr | None = None
+    lonely_psu: Literal["refuse", "certainty", "adjust", "average"] = "refuse"
+    replicates: Series | None = None
+    method: Literal["fay", "brr", "jackknife", "bootstrap", "sdr"] | None = None
+    fay: float | None = Field(None, ge=0, lt=1)
+    scale: OneOrMore[float] | None = None
+    df: int | None = Field(None, ge=1)
+
+    @field_validator("weight", mode="before")
+    @classmethod
+    def _constant_weight(cls, given: Any) -> Any:
+        return str(given) if isinstance(given, int | float) else given
+
+    @model_validator(mode="after")
+    def _replicates_described(self) -> Self:
+        if self.replicates is None:
+            if (self.method, self.fay, self.scale) != (None, None, None):
+                raise ValueError("`method`, `fay` and `scale` describe `replicates`, which is not given")
+            return self
+        if self.weight is None:
+            raise ValueError("`replicates` needs the full-sample `weight`")
+        if is_series(self.weight):
+            raise ValueError("`replicates` holds one set of weights a person, so `weight` cannot vary by wave")
+        if (self.method, self.fay, self.scale) == (None, None, None):
+            raise ValueError(
+                "say how the replicates were made: fay = 0.5, or `method` (brr, jackknife, bootstrap, sdr)"
+            )
+        if self.method is not None and (self.method == "fay") != (self.fay is not None):
+            raise ValueError('`fay`, the perturbation factor, goes with method = "fay" and no other')
+        if self.scale is not None and min(self.scale, default=-1) < 0:
+            raise ValueError("`scale` must not be negative")
+        return self

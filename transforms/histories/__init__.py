@@ -1,0 +1,1 @@
+"""A batch of whole persons as person-waves, spells, periods and recurrence times."""

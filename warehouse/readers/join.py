@@ -1,0 +1,141 @@
+"""Further files joined to the source by key. No source row is lost, repeated or moved."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from duckdb import DuckDBPyConnection
+
+from sojourn.schemas.errors import DataError, StudyError, listing, nearest
+from sojourn.schemas.ingested import Count, Ingested
+from sojourn.schemas.sql import identifier
+from sojourn.schemas.study.series import find_column
+from sojourn.schemas.study.source import Join
+from sojourn.warehouse.readers.base import Request
+from sojourn.warehouse.readers.mentions import Mentions, matching
+from sojourn.warehouse.readers.stack import Plan, Stack, Variable
+
+_PLACE = "[[source.join]]"
+
+
+class Joined:
+    """A file to join, opened but not yet read. `columns` maps each added column to its name in the file."""
+
+    def __init__(self, join: Join, folder: Path, scratch: Path) -> None:
+        self.join = join
+        asked = list(join.columns.values()) if isinstance(join.columns, dict) else join.columns or []
+        self.stack = Stack(Request(join, folder, scratch, _PLACE, Mentions((*join.on.values(), *asked))))
+        names, place = self.stack.names, f"{self.stack}: {_PLACE}"
+        self.keys = [find_column(name, names, f"{place} on") for name in join.on.values()]
+        if isinstance(join.columns, dict):
+            columns = {new: find_column(old, names, f"{place} columns") for new, old in join.columns.items()}
+        else:
+            unnamed = {name for reader in self.stack.readers for name in reader.unnamed}
+            chosen = set(names) - unnamed if join.columns is None else set()
+            for entry in asked:
+                if not (found := matching(entry, names)):
+                    raise StudyError(f"{place} columns: no column matches {entry!r}. {nearest(entry, names)}")
+                chosen.update(found)
+            columns = {name: name for name in names if name in chosen and name not in self.keys}
+        self.columns = {new + join.suffix: old for new, old in columns.items()}
+
+
+def add_joined(
+    con: DuckDBPyConnection, joins: Sequence[Joined], keep: Collection[str], plan: Plan, report: Ingested
+) -> list[Variable]:
+    """Add each file's columns to `raw.source` in turn, so that a key may come from an earlier file."""
+    added: list[Variable] = []
+    for joined in joins:
+        names = [row[0] for row in con.execute("DESCRIBE raw.source").fetchall()]
+        keys = [find_column(name, names, f"{_PLACE} on") for name in joined.join.on]
+        columns = {new: old for new, old in joined.columns.items() if new in keep}
+        taken = {name.casefold() for name in names}
+        if clashes := [new for new in columns if new.casefold() in taken]:
+            raise StudyError(
+                f"{joined.stack}: the source already has the column {listing(clashes)}. "
+                f"Choose or rename with {_PLACE} columns, or give a suffix."
+            )
+        own_plan = Plan(
+            keep=list(dict.fromkeys([*joined.keys, *columns.values()])),
+            as_written=joined.keys,
+            used={old for new, old in columns.items() if new in plan.used},
+            meaningful=plan.meaningful,
+            missing_words={old: plan.missing_words[new] for new, old in columns.items() if new in plan.missing_words},
+        )
+        joined.stack.store(con, "raw.joined", own_plan, report)
+        _match(con, joined, keys, report)
+        selected = "".join(f", j.{identifier(old)} AS {identifier(new)}" for new, old in columns.items())
+        # Only the added columns are sorted; the source's own stream past in order.
+        con.execute(f"""
+            CREATE TABLE raw.added AS SELECT m.here AS " row"{selected}
+            FROM raw.matches m LEFT JOIN raw.joined j ON j.rowid = m.there ORDER BY m.here""")
+        if columns:
+            con.execute(f"""
+                CREATE TABLE raw.widened AS SELECT s.*, {", ".join(f"a.{identifier(new)}" for new in columns)}
+                FROM raw.source s POSITIONAL JOIN raw.added a;
+                DROP TABLE raw.source; ALTER TABLE raw.widened RENAME TO source""")
+        con.execute("DROP TABLE raw.joined; DROP TABLE raw.matches; DROP TABLE raw.added")
+        added += [replace(joined.stack.variables[old], name=new) for new, old in columns.items()]
+    return added
+
+
+def _row(con: DuckDBPyConnection, query: str) -> tuple[int, ...]:
+    return tuple(con.execute(query).fetchone() or ())
+
+
+def _comparable(con: DuckDBPyConnection, ours: str, theirs: str) -> tuple[str, str]:
+    """007 matches 7, as a format without leading zeros requires, unless either file holds both."""
+    sides = {"raw.source": f"s.{identifier(ours)}::VARCHAR", "raw.joined": f"j.{identifier(theirs)}"}
+    bare = {table: rf"regexp_replace({key}, '^0*([0-9]+?)(\.0+)?$', '\1')" for table, key in sides.items()}
+    safe = all(
+        _row(con, f"SELECT count(DISTINCT {key}) = count(DISTINCT {bare[table]}) FROM {table} {key[0]}")[0]
+        for table, key in sides.items()
+    )
+    left, right = (bare if safe else sides).values()
+    return left, right
+
+
+def _match(con: DuckDBPyConnection, joined: Joined, keys: Sequence[str], report: Ingested) -> None:
+    """Create `raw.matches(here, there)`: each source row and its row of the joined file."""
+    theirs = ", ".join(map(identifier, joined.keys))
+    complete = " AND ".join(f"{identifier(key)} IS NOT NULL" for key in joined.keys)
+    repeated = _row(
+        con,
+        f"SELECT count(*), {theirs} FROM raw.joined WHERE {complete} GROUP BY {theirs} HAVING count(*) > 1 "
+        "ORDER BY min(rowid) LIMIT 1",
+    )
+    if repeated:
+        raise DataError(
+            f"{joined.stack}: {repeated[0]:,} rows have {_key_text(joined.keys, repeated[1:])}, and a joined file "
+            f"may have one row for each key. Add to {_PLACE} on the columns that tell them apart."
+        )
+    pairs = [_comparable(con, *pair) for pair in zip(keys, joined.keys, strict=True)]
+    con.execute(f"""
+        CREATE TABLE raw.matches AS SELECT s.rowid AS here, j.rowid AS there
+        FROM raw.source s LEFT JOIN raw.joined j ON {" AND ".join(f"{left} = {right}" for left, right in pairs)}""")
+    n_rows, matched, n_theirs, used = _row(
+        con, "SELECT count(*), count(there), (SELECT count(*) FROM raw.joined), count(DISTINCT there) FROM raw.matches"
+    )
+    if matched < n_rows:
+        example = _row(
+            con,
+            f"SELECT {', '.join(map(identifier, keys))} FROM raw.source "
+            "WHERE rowid = (SELECT min(here) FROM raw.matches WHERE there IS NULL)",
+        )
+        lack = (
+            f"{n_rows - matched:,} of the source's {n_rows:,} rows have no match in {joined.stack}, "
+            f"such as {_key_text(keys, example)}."
+        )
+        if not matched or joined.join.unmatched == "refuse":
+            raise DataError(f"{lack} Check {_PLACE} on.")
+        report.warnings.append(f"{lack} Its columns are missing for them.")
+    outcomes = {
+        f"matched in {joined.stack}": matched,
+        f"no match in {joined.stack}": n_rows - matched,
+        f"of {joined.stack}, matching no source row": n_theirs - used,
+    }
+    report.counts += [Count(step="join", unit="rows", outcome=outcome, n=n) for outcome, n in outcomes.items() if n]
+
+
+def _key_text(names: Sequence[str], values: Sequence[object]) -> str:
+    return ", ".join(f"{name} = {'blank' if v is None else v}" for name, v in zip(names, values, strict=True))

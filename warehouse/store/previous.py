@@ -1,0 +1,101 @@
+"""What the published warehouse offers to the next run."""
+
+import hashlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import duckdb
+
+from sojourn.schemas.sql import identifier
+from sojourn.schemas.tables.meta import PUBLISHED
+from sojourn.warehouse.connection import Connection, open_read_only
+from sojourn.warehouse.store import versions
+
+LAST_PUBLISHED = f"(SELECT max(run_id) FROM meta.runs WHERE status IN {PUBLISHED})"
+
+
+class Name(NamedTuple):
+    schema: str
+    table: str
+
+    @property
+    def sql(self) -> str:
+        return f"{identifier(self.schema)}.{identifier(self.table)}"
+
+
+class Fingerprint(NamedTuple):
+    n_rows: int
+    digest: str
+
+
+class Step(NamedTuple):
+    """A row of `meta.steps`."""
+
+    key: str
+    reused: bool
+    seconds: float
+    output: str
+
+
+class LastRun(NamedTuple):
+    """The last row of `meta.runs`."""
+
+    run_id: int = 0
+    started_at: str = ""
+
+    @classmethod
+    def of(cls, con: Connection) -> "LastRun":
+        query = "SELECT run_id, strftime(started_at, '%Y-%m-%d %H:%M:%S.%g') FROM meta.runs ORDER BY 1 DESC LIMIT 1"
+        return cls(*next(iter(con.execute(query).fetchall()), ()))
+
+
+@dataclass(frozen=True)
+class Previous:
+    version: int = versions.CURRENT
+    last: LastRun = field(default_factory=LastRun)
+    steps: dict[str, Step] = field(default_factory=dict)
+    tables: dict[Name, Fingerprint] = field(default_factory=dict)
+    # Sojourn's tables that someone has changed or dropped since.
+    altered: tuple[Name, ...] = ()
+
+    @classmethod
+    def read(cls, path: Path, untouched: bool, memory: int) -> "Previous":
+        """A file that is not a warehouse in a known format is refused."""
+        with open_read_only(path) as con:
+            con.execute(f"SET memory_limit = '{memory}B'")
+            version = versions.version_of(con, path)
+            last = LastRun.of(con)
+            if version < versions.CURRENT:
+                return cls(version, last)
+            try:
+                tables = owned_tables(con)
+                query = f"SELECT step, key, reused, seconds, output FROM meta.steps WHERE run_id = {LAST_PUBLISHED}"
+                steps = {step: Step(*rest) for step, *rest in con.execute(query).fetchall()}
+            except duckdb.ProgrammingError:  # someone dropped the record, so nothing can be trusted
+                return cls(version, last)
+            altered = () if untouched else tuple(name for name in tables if _differs(con, name, tables[name]))
+        return cls(version, last, steps, tables, altered)
+
+    def intact(self, schema: str) -> bool:
+        return all(name.schema != schema for name in self.altered)
+
+
+def owned_tables(con: Connection) -> dict[Name, Fingerprint]:
+    query = f"SELECT schema_name, table_name, n_rows, fingerprint FROM meta.tables WHERE run_id = {LAST_PUBLISHED}"
+    return {Name(*row[:2]): Fingerprint(*row[2:]) for row in con.execute(query).fetchall()}
+
+
+def fingerprint(con: Connection, name: Name) -> Fingerprint:
+    """A hash of a table's columns, values and row order."""
+    columns = [column[:2] for column in con.execute(f"FROM {name.sql} LIMIT 0").description]
+    con.fetchall()
+    [(n_rows, cells)] = con.execute(f"SELECT count(*), bit_xor(hash(rowid, *COLUMNS(*))) FROM {name.sql}").fetchall()
+    return Fingerprint(n_rows, hashlib.sha256(repr((columns, cells)).encode()).hexdigest()[:16])
+
+
+def _differs(con: Connection, name: Name, known: Fingerprint) -> bool:
+    try:
+        return fingerprint(con, name) != known
+    except duckdb.ProgrammingError:
+        return True
