@@ -1,7 +1,6 @@
 """The study file."""
 
 import re
-import tomllib
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -12,6 +11,7 @@ from sojourn.schemas.study.covariates import Covariates
 from sojourn.schemas.study.design import Design
 from sojourn.schemas.study.durations import Durations
 from sojourn.schemas.study.episodes import Episodes
+from sojourn.schemas.study.file import read_toml
 from sojourn.schemas.study.panel import Panel
 from sojourn.schemas.study.recurrence import Recurrence
 from sojourn.schemas.study.schedule import Schedule
@@ -42,14 +42,8 @@ class Study(Section):
     def load(cls, path: str | Path) -> Self:
         file = Path(path).absolute()
         try:
-            text = _decode(file.read_bytes())
-            study = cls.parse({"name": file.stem, **tomllib.loads(text)})
-        except OSError as error:
-            raise StudyError(f"{path}: cannot read the study file: {error.strerror}.") from None
-        except UnicodeDecodeError:
-            raise StudyError(f"{path}: not a study file in UTF-8. `sojourn init FILE` writes one.") from None
-        except tomllib.TOMLDecodeError as error:
-            raise StudyError(f"{path}: {_toml_fault(error, text, file)}") from None
+            text, tables = read_toml(file)
+            study = cls.parse({"name": file.stem, **tables})
         except StudyError as error:
             raise StudyError(f"{path}: {error}") from None
         if not study.source.path:
@@ -115,21 +109,3 @@ class Study(Section):
         if layout == "cross_section" and self.covariates.varying:
             raise ValueError("[covariates] varying needs waves; a cross-section has none")
         return self
-
-
-def _toml_fault(error: tomllib.TOMLDecodeError, text: str, file: Path) -> str:
-    if file.suffix.casefold() != ".toml" and "[source]" not in text:
-        return f"not a study file, as it is not valid TOML. If it is data, `sojourn init {file.name}` writes a study."
-    at = re.search(r"at line (\d+)", str(error))
-    line = text.split("\n")[int(at[1]) - 1].strip() if at else ""
-    mend = ""
-    if re.search(r'"[^"]*\\', line):
-        mend = " Write a path with / in place of \\, or put it in single quotes."
-    elif "Invalid value" in str(error):
-        mend = " Text goes in quotes."
-    shown = "".join(character if character.isprintable() else " " for character in line[:200])
-    return f"not valid TOML: {error}.{mend}" + (f"\n  {shown}" if shown else "")
-
-
-def _decode(content: bytes) -> str:
-    return content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
