@@ -1,26 +1,54 @@
-"""The kinds of model. Each is one class in `kinds/`, imported only when a study uses it."""
+"""The kinds of model. Each is one class in `kinds/`, imported only when a study uses it, and one entry here."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
-from sojourn.models.core.spec import Spec
+from sojourn.models.core.traits import Beside, Keys, Traits
 from sojourn.schemas.errors import StudyError, listing, nearest
 
-# The module is named after the kind.
+if TYPE_CHECKING:
+    from sojourn.models.core.spec import Spec
+
+_HAZARD, _TIME = "hazard ratio", "time ratio"
+
+
+def _by_link(keys: Keys) -> Keys:
+    return {"ratio": {"logit": "odds ratio", "cloglog": _HAZARD}.get(keys.get("link", "logit"))}
+
+
+def _by_law(keys: Keys) -> Keys:
+    on_log_time = keys.get("distribution") in ("weibull", "loglogistic", "exp_power") and keys.get("form") != "ph"
+    return {"ratio": _TIME if on_log_time else _HAZARD}
+
+
+def _by_hazard(keys: Keys) -> Keys:
+    if keys.get("hazard") in ("time", "age"):
+        return {"smooth": False, "own_clock": True}
+    # Allison's lambda scales time, so its exponential is the inverse of a time ratio.
+    return {"ratio": "acceleration"} if keys.get("hazard") == "duration" else {}
+
+
+_DISCRETE = Traits("Discrete", defaults={"link": "logit"}, hazards=True, by_keys=_by_link)
+_TAXONOMY = "Model A has one hazard for all spells, B shifts it by spell, and C lets each spell have its own shape."
+_SHORTCUTS = Beside(
+    "The same terms, had the left-censored spells been dropped or taken as new:",
+    {"if_dropped": "if dropped", "if_new": "if taken as new"},
+)
+
 KINDS = {
-    "life_table": "LifeTable",
-    "discrete": "Discrete",
-    "taxonomy": "Taxonomy",
-    "cox": "Cox",
-    "parametric": "Parametric",
-    "rates": "Rates",
-    "turnbull": "Turnbull",
-    "least_squares": "LeastSquares",
-    "markov": "Markov",
-    "recurrence": "Recurrence",
-    "alternating": "Alternating",
-    "left_truncated": "LeftTruncated",
+    "life_table": Traits("LifeTable", empirical=True),
+    "discrete": _DISCRETE,
+    "taxonomy": replace(_DISCRETE, spec="Taxonomy", likelihood="discrete", family=_TAXONOMY),
+    "cox": Traits("Cox", _HAZARD),
+    "parametric": Traits("Parametric", smooth=True, by_keys=_by_law),
+    "rates": Traits("Rates", rates=True),
+    "turnbull": Traits("Turnbull"),
+    "least_squares": Traits("LeastSquares", _TIME),
+    "markov": Traits("Markov", _HAZARD, rates=True, prefix="move"),
+    "recurrence": Traits("Recurrence", _HAZARD, smooth=True, by_keys=_by_hazard),
+    "alternating": Traits("Alternating", rates=True),
+    "left_truncated": Traits("LeftTruncated", _TIME, smooth=True, beside=_SHORTCUTS),
 }
 
 # Models that users ask for by a name that is no kind's.
@@ -34,7 +62,13 @@ _WRITTEN_AS = {
 }
 
 
-def parse_spec(keys: Mapping[str, Any], place: str = "model") -> Spec:
+def traits(kind: str, keys: Keys) -> Traits:
+    """Those of one model. A kind that only a later release knows gets the plainest."""
+    found = KINDS.get(kind, Traits(""))
+    return replace(found, **found.by_keys(keys)) if found.by_keys else found
+
+
+def parse_spec(keys: Keys, place: str = "model") -> "Spec":
     kind = keys.get("kind")
     if kind is None:
         raise StudyError(f"[{place}] kind: this key is required. Kinds: {listing(KINDS, len(KINDS))}.")
@@ -42,5 +76,5 @@ def parse_spec(keys: Mapping[str, Any], place: str = "model") -> Spec:
         written = _WRITTEN_AS.get(str(kind).casefold())
         offer = f"Write {written}." if written else nearest(str(kind), KINDS)
         raise StudyError(f"[{place}] kind: unknown kind {kind!r}. {offer}")
-    spec: type[Spec] = getattr(import_module(f"sojourn.models.kinds.{kind}"), KINDS[kind])
+    spec: type[Spec] = getattr(import_module(f"sojourn.models.kinds.{kind}"), KINDS[kind].spec)
     return spec.parse(keys, place)

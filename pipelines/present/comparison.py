@@ -45,7 +45,7 @@ def likelihood_caution(models: Sequence[Model]) -> Iterator[Line]:
     """Unless the models plainly have one kind of likelihood on the same rows."""
     keys = ("where", "to", "direction", "hazard", "time", "clock", "strata", "weighted")
     bases = {
-        (model.kind.replace("taxonomy", "discrete"), model.row["n_rows"], *(str(model.spec.get(key)) for key in keys))
+        (model.traits.likelihood or model.kind, model.row["n_rows"], *(str(model.spec.get(key)) for key in keys))
         for model in models
         if model.row["deviance"] is not None
     }

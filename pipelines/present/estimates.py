@@ -36,7 +36,6 @@ ERRORS = {
 FIT = {"log_likelihood": "Log-likelihood", "deviance": "deviance", "aic": "AIC", "bic": "BIC"}
 TESTS = {"wald": "Wald", "likelihood_ratio": "likelihood ratio"}
 _HEADLINES = ("median", "mean", "log_rank_p_value", "proportionality_p_value")
-_SHORTCUTS = {"if_dropped": "if dropped", "if_new": "if taken as new"}
 _STATISTIC = re.compile(r"([^\[]*)(?:\[(.*)\])?", re.DOTALL)
 
 
@@ -46,7 +45,7 @@ def brief(model: Model) -> Iterator[Block]:
     if not model.failed:
         yield Line(f"{_size(model)}{_left_out(model)}", "note")
         yield from coefficients(model, fold=True, most=BRIEF_ROWS, full=False)
-        yield from _shortcuts(model, BRIEF_ROWS)
+        yield from _beside(model, BRIEF_ROWS)
         yield from _statistics(model, 8, _HEADLINES)
         yield from _tests(model)
     yield from messages(model)
@@ -59,7 +58,7 @@ def details(model: Model, fold: bool = False, most: int | None = None) -> Iterat
         yield Line(f"{_size(model)}{_left_out(model)}", "note")
     yield from messages(model)
     yield from coefficients(model, fold, most)
-    yield from _shortcuts(model, most)
+    yield from _beside(model, most)
     fit = [(label, model.row[key]) for key, label in FIT.items() if model.row[key] is not None]
     if fit:
         yield Line(f"{', '.join(f'{label} {number(value, 2)}' for label, value in fit)}.")
@@ -111,17 +110,19 @@ def coefficients(model: Model, fold: bool, most: int | None = None, full: bool =
     yield from (Line(f"({mark}) {note}", "note") for note, mark in notes.items())
 
 
-def _shortcuts(model: Model, most: int | None) -> Iterator[Block]:
-    """A `left_truncated` model's estimates beside those of the two usual ways with left-censored spells."""
-    terms = [one for one in model.coefficients if f"if_dropped[{one.term}]" in model.statistics]
-    if not terms:
+def _beside(model: Model, most: int | None) -> Iterator[Block]:
+    """A model's estimates beside those of the usual shortcuts, if it stored any."""
+    beside = model.traits.beside
+    names = beside.columns if beside else {}
+    terms = [one for one in model.coefficients if any(f"{name}[{one.term}]" in model.statistics for name in names)]
+    if not (beside and terms):
         return
     rows = []
     for one in terms[:most]:
-        values = [one.estimate, *(model.statistics.get(f"{name}[{one.term}]") for name in _SHORTCUTS)]
+        values = [one.estimate, *(model.statistics.get(f"{name}[{one.term}]") for name in names)]
         rows.append([one.term, *(number(value, model.digits) for value in values)])
-    yield Line("The same terms, had the left-censored spells been dropped or taken as new:", "note")
-    yield Grid(["term", "estimate", *_SHORTCUTS.values()], rows)
+    yield Line(beside.note, "note")
+    yield Grid(["term", "estimate", *names.values()], rows)
     if rest := len(terms) - len(rows):
         yield Line(f"{counted(rest, 'more term')} in results.statistics.", "note")
 
@@ -179,7 +180,11 @@ def _size(model: Model) -> str:
 
 def _left_out(model: Model) -> str:
     counts = {"n_dropped": model.row["n_dropped"], **model.statistics}
-    parts = [f"{amount(counts[key])} {why}" for key, why in _LEFT_OUT.items() if counts.get(key)]
+    parts = [
+        f"{amount(counts[key])} {why}"
+        for key, why in (_LEFT_OUT | dict(model.traits.left_out)).items()
+        if counts.get(key)
+    ]
     return f" Rows left out: {', '.join(parts)}." if parts else ""
 
 
@@ -199,11 +204,12 @@ def _statistics(model: Model, most: int | None, only: Sequence[str] | None = Non
     """A statistic's `_se`, `_low` and `_high` share its row."""
     values: dict[tuple[str, str], float | None] = {}
     for full_name, value in model.statistics.items():
-        if full_name not in _LEFT_OUT:
+        if full_name not in _LEFT_OUT and full_name not in model.traits.left_out:
             found = _STATISTIC.fullmatch(full_name)
             values[(found[1], found[2] or "") if found else (full_name, "")] = value
     parts = {(name + part, of) for name, of in values for part in ("_se", "_low", "_high")}
-    keys = [key for key in values if key not in parts and key[0] not in _SHORTCUTS]
+    beside = model.traits.beside.columns if model.traits.beside else {}
+    keys = [key for key in values if key not in parts and key[0] not in beside]
     keys = [key for key in keys if only is None or key[0] in only]
     order = {name: at for at, name in enumerate(dict.fromkeys(name for name, _ in keys))}
     keys.sort(key=lambda key: order[key[0]])

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from sojourn.models.core.traits import Traits
+from sojourn.models.registry import traits
 from sojourn.schemas.errors import StudyError, nearest
 from sojourn.warehouse.reading import Warehouse
 
 _LEVEL = re.compile(r"\[.*?\](?=:|$)")
 _WORD = re.compile(r"[^\W\d]\w*")
-RATE_KINDS = ("rates", "alternating", "markov")
-_LOG_TIME = ("weibull", "loglogistic", "exp_power")
 
 
 class Coefficient(NamedTuple):
@@ -56,6 +56,10 @@ class Model:
     def kind(self) -> str:
         return str(self.row["kind"])
 
+    @cached_property
+    def traits(self) -> Traits:
+        return traits(self.kind, self.spec)
+
     @property
     def failed(self) -> bool:
         return bool(self.row["status"] != "ok")
@@ -69,8 +73,7 @@ class Model:
         """The kind, with the keys that say which variant of it this is."""
         spec = self.spec
         parts = [self.kind.replace("_", " ")]
-        if self.kind in ("discrete", "taxonomy"):
-            parts.append(spec.get("link", "logit"))
+        parts += [str(spec.get(key, default)) for key, default in self.traits.defaults.items()]
         parts += [str(spec[key]) for key in ("direction", "distribution", "form") if key in spec]
         parts += [f"{spec[key]} {key}" for key in ("hazard", "frailty", "clock") if key in spec]
         parts += [f"{key} {_joined(spec[key])}" for key in ("to", "by", "strata") if spec.get(key)]
@@ -79,31 +82,19 @@ class Model:
     @property
     def ratio(self) -> str | None:
         """What exp(coefficient) is. None where the terms are themselves rates."""
-        spec = self.spec
-        match self.kind:
-            case "discrete" | "taxonomy":
-                return "odds ratio" if spec.get("link", "logit") == "logit" else "hazard ratio"
-            case "parametric" if spec.get("distribution") in _LOG_TIME and spec.get("form") != "ph":
-                return "time ratio"
-            case "left_truncated" | "least_squares":
-                return "time ratio"
-            case "recurrence" if spec.get("hazard") == "duration":
-                return "acceleration"  # Allison's lambda scales time, so this is the inverse of a time ratio
-            case "parametric" | "cox" | "recurrence" | "markov":
-                return "hazard ratio"
-        return None
+        return self.traits.ratio
 
     @property
     def digits(self) -> int:
         """Decimals for its estimates: rates are small numbers."""
-        return 4 if self.kind in RATE_KINDS else 3
+        return 4 if self.traits.rates else 3
 
     def is_effect(self, coefficient: Coefficient) -> bool:
         """Whether a term is a contrast, whose exponential is a ratio: not a level, a rate or a shape."""
         term = coefficient.term
-        if self.kind == "markov":
-            term = term.partition("->")[2].partition(":")[2]
-        is_level = ":" not in coefficient.family and term.endswith("]") and "[T." not in term
+        if self.traits.prefix:
+            term = (term.partition("->")[2] if self.traits.prefix == "move" else term).partition(":")[2]
+        is_level = ":" not in _LEVEL.sub("", term) and term.endswith("]") and "[T." not in term
         return self.ratio is not None and not is_level and not self._words.isdisjoint(_WORD.findall(term))
 
     @cached_property

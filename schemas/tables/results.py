@@ -136,6 +136,51 @@ ELAPSED = Declaration(
     ("model", "person_id", "spell"),
 )
 
+EXPECTANCIES = Declaration(
+    "expectancies",
+    "Multistate life tables: the expected time in each state over a span of the clock",
+    (
+        _MODEL,
+        Column("profile", "VARCHAR", "The profile; 'all' if the clock is the only covariate", nullable=False),
+        Column("start", "VARCHAR", "The state at the span's beginning, or 'all' for their mixture", nullable=False),
+        Column("state", "VARCHAR", "The state that the quantity is about", nullable=False),
+        Column(
+            "quantity",
+            "VARCHAR",
+            "time: the expected time in the state. ever: the chance of being in it at some point of the grid",
+            nullable=False,
+            values=("time", "ever"),
+        ),
+        Column("estimate", "DOUBLE", "NULL if the data does not determine it", minimum=0),
+        Column("std_error", "DOUBLE", "Standard error, with the mixture of 'all' held fixed"),
+        *_bounds("the estimate"),
+    ),
+    ("model", "profile", "start", "state", "quantity"),
+)
+
+FLOWS = Declaration(
+    "flows",
+    "State shares and gross flows",
+    (
+        _MODEL,
+        Column("stratum", "VARCHAR", "The values of `by` joined with ', '; 'all' without it", nullable=False),
+        Column("state", "VARCHAR", "The state at a wave, or at a period's start", nullable=False),
+        Column("next_state", "VARCHAR", "The state at the period's end; NULL for a share"),
+        Column(
+            "quantity",
+            "VARCHAR",
+            "share: of the observed waves, those in state. probability: of its periods, those that end in next_state",
+            nullable=False,
+            values=("share", "probability"),
+        ),
+        Column("n", "BIGINT", "Rows in the numerator, unweighted", minimum=0),
+        Column("estimate", "DOUBLE", "The weighted share", minimum=0, maximum=1),
+        Column("std_error", "DOUBLE", "Standard error, of the kind in models.variance"),
+        *_bounds("the estimate"),
+    ),
+    ("model", "stratum", "state", "next_state", "quantity"),
+)
+
 PREDICTORS = Declaration(
     "predictors",
     "What a model needs to predict for new data without refitting",
@@ -145,5 +190,17 @@ PREDICTORS = Declaration(
 
 RESULTS = {
     table.name: table
-    for table in (MODELS, COEFFICIENTS, COVARIANCE, COMPARISONS, LIFE_TABLE, CURVES, STATISTICS, ELAPSED, PREDICTORS)
+    for table in (
+        MODELS,
+        COEFFICIENTS,
+        COVARIANCE,
+        COMPARISONS,
+        LIFE_TABLE,
+        CURVES,
+        STATISTICS,
+        EXPECTANCIES,
+        FLOWS,
+        ELAPSED,
+        PREDICTORS,
+    )
 }

@@ -13,11 +13,11 @@ def duration_charts(subject: Subject) -> Iterator[Chart]:
     yield from survival.sample_charts(subject)
 
 
-def taxonomies(subject: Subject) -> dict[str, list[Model]]:
-    """Each taxonomy's Models A, B and C, as far as they were fitted."""
+def families(subject: Subject) -> dict[str, list[Model]]:
+    """The models that are shown together, such as a taxonomy's A, B and C, as far as they were fitted."""
     found: dict[str, list[Model]] = {}
     for model in subject.models.values():
-        if model.kind == "taxonomy" and not model.failed:
+        if model.traits.family and not model.failed:
             found.setdefault(model.name.rpartition(".")[0], []).append(model)
     return found
 
@@ -26,9 +26,9 @@ def model_charts(subject: Subject, model: Model) -> Iterator[Chart]:
     if model.failed:
         return
     yield from fitted.coefficient_charts(model)
-    if model.kind == "life_table":
+    if model.traits.empirical:
         yield survival.model_chart(subject, model)
-    if model.kind == "discrete":
+    if model.traits.hazards and not model.traits.family:
         yield hazards.fit_chart(subject, model.name, [model])
     yield from fitted.curve_charts(subject, model)
 
@@ -38,7 +38,7 @@ def all_charts(subject: Subject) -> Iterator[Chart]:
     yield from panel.state_charts(subject)
     yield from duration_charts(subject)
     yield from panel.diagnostic_charts(subject)
-    for name, models in taxonomies(subject).items():
+    for name, models in families(subject).items():
         yield hazards.fit_chart(subject, name, models)
     for model in subject.models.values():
         yield from model_charts(subject, model)

@@ -15,7 +15,7 @@ from sojourn.pipelines.present.report import style
 from sojourn.pipelines.present.report.style import COLOURS, INK, MUTED, Chart, label
 from sojourn.pipelines.present.report.subject import Floats, Subject
 from sojourn.pipelines.present.report.survival import stratum_name
-from sojourn.pipelines.present.results import RATE_KINDS, Coefficient, Model
+from sojourn.pipelines.present.results import Coefficient, Model
 from sojourn.schemas.sql import literal
 
 _TERMS, _POINTS = 30, 400
@@ -31,13 +31,13 @@ _OWN_FIGURE = {"cox_snell", "observed_share", "predicted_share", "probability", 
 
 
 def coefficient_charts(model: Model) -> Iterator[Chart]:
-    known = [c for run in runs(model.coefficients, fold=model.kind not in RATE_KINDS) if len(run) == 1 for c in run]
+    known = [c for run in runs(model.coefficients, fold=not model.traits.rates) if len(run) == 1 for c in run]
     known = [coefficient for coefficient in known if coefficient.estimate is not None]
     effects = [c for c in known if model.is_effect(c) and abs(c.estimate or 0) < _LARGEST]
     if effects:
         title = f"{model.name}: {model.ratio}s"
         yield Chart(f"{model.name}:coefficients", title, partial(_forest, effects, model.ratio))
-    if rates := [c for c in known if model.kind in RATE_KINDS and not model.is_effect(c) and "_ratio[" not in c.term]:
+    if rates := [c for c in known if model.traits.rates and not model.is_effect(c) and "_ratio[" not in c.term]:
         yield Chart(f"{model.name}:rates", f"{model.name}: rates", partial(_forest, rates, None))
 
 
@@ -47,12 +47,12 @@ def curve_charts(subject: Subject, model: Model) -> Iterator[Chart]:
         WHERE model = {literal(model.name)} AND estimate NOTNULL GROUP BY 1 ORDER BY min(rowid)"""
     )
     by_period, name = dict(stored), model.name
-    skipped = {*_OWN_FIGURE, *(["survival"] if model.kind == "life_table" else [])}
+    skipped = {*_OWN_FIGURE, *(["survival"] if model.traits.empirical else [])}
     # The jumps of a step function at scattered times are no hazard to look at.
-    if "cumulative_hazard" in by_period or (model.kind == "life_table" and not by_period.get("hazard")):
+    if "cumulative_hazard" in by_period or (model.traits.empirical and not by_period.get("hazard")):
         skipped.add("hazard")
     if quantities := [quantity for quantity in by_period if quantity not in skipped][:4]:
-        what = "fitted curves" if model.kind != "life_table" else " and ".join(quantities)
+        what = " and ".join(quantities) if model.traits.empirical else "fitted curves"
         yield Chart(f"{name}:curves", f"{name}: {what}", partial(_curves, subject, model, quantities))
     if "cox_snell" in by_period:
         yield Chart(f"{name}:residuals", f"{name}: Cox-Snell residuals", partial(_residuals, subject, model))
@@ -125,10 +125,8 @@ def _banded(axes: Axes, points: Floats, number: int, stepped: bool = False) -> L
 
 def _curves(subject: Subject, model: Model, quantities: Sequence[str], figure: Figure) -> str:
     profiles = _profiles(subject, model, quantities)
-    shown, spec = profiles[: len(COLOURS)], model.spec
-    by_cox = model.kind == "cox" or spec.get("hazard") in ("time", "age")
-    smooth = model.kind in ("parametric", "left_truncated", "recurrence") and not by_cox
-    own_clock = spec.get("clock", "duration") != "duration" or (by_cox and model.kind != "cox")
+    shown, smooth = profiles[: len(COLOURS)], model.traits.smooth
+    own_clock = model.traits.own_clock or model.spec.get("clock", "duration") != "duration"
     lines: list[Line2D] = []
     for axes, quantity in zip(style.panels(figure, len(quantities), shared=False), quantities, strict=True):
         stepped = not smooth and quantity not in ("hazard", "population_hazard")

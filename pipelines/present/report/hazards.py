@@ -118,12 +118,12 @@ def fit_points(subject: Subject, models: Sequence[Model]) -> tuple[pl.DataFrame,
         event = f"event * coalesce(next_state IN ({', '.join(map(literal, spec['to']))}), false)::INTEGER"
     tests = [f"(\n{spec.get('where', 'true')}\n)", f"{weight} > 0"]
     tests += ["left_censored = 0"] * (spec.get("left_censored") != "keep")
-    tests += ["after_gap = 0"] * (models[0].kind == "taxonomy")
+    tests += ["after_gap = 0"] * bool(models[0].traits.family)
     if (one_in := _one_in(models[0])) > 1:
         tests.append(f"hash(person_no) % {one_in} = 0")
     rows = f"FROM person_spell_period WHERE {' AND '.join(tests)}"
     size, time = _pooled(subject, rows)
-    by_spell = "spell" in used or models[0].kind == "taxonomy"
+    by_spell = "spell" in used or bool(models[0].traits.family)
     state, spell = ("''", f"least(spell, {_PANELS})") if by_spell else ("state", "least(episode, 3)")
     keyed = f"""(SELECT {state} AS _state, {spell} AS _spell, {time} AS _time, {weight}::DOUBLE AS _w,
     {event} AS _event, person_no AS _person, {variables} {rows})"""

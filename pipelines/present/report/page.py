@@ -87,13 +87,13 @@ def _models(subject: Subject) -> Iterator[Html]:
     if len(models) > _DRAWN:
         rest = f" Past the first {_DESCRIBED}, `sojourn show` gives the tables." * (len(models) > _DESCRIBED)
         yield blocks([Line(f"The first {_DRAWN} models have figures here; `sojourn plot` draws any.{rest}", "note")])
-    taxonomies = catalogue.taxonomies(subject)
+    families = catalogue.families(subject)
     for at, model in enumerate(shown):
         family = model.name.rpartition(".")[0]
-        if model.kind != "taxonomy" or model.failed:
+        if not model.traits.family or model.failed:
             yield _model(subject, model, drawn=at < _DRAWN)
-        elif model is taxonomies[family][0]:
-            yield _taxonomy(subject, family, taxonomies[family], drawn=at < _DRAWN)
+        elif model is families[family][0]:
+            yield _family(subject, family, families[family], drawn=at < _DRAWN)
 
 
 def _heading(name: str, about: str) -> Html:
@@ -117,8 +117,8 @@ def _tables(subject: Subject, model: Model) -> Iterator[Html]:
         yield folded("The life table", blocks(table))
 
 
-def _taxonomy(subject: Subject, name: str, models: list[Model], drawn: bool) -> Html:
-    about = "Model A has one hazard for all spells, B shifts it by spell, and C lets each spell have its own shape."
+def _family(subject: Subject, name: str, models: list[Model], drawn: bool) -> Html:
+    about = models[0].traits.family or ""
     parts = [_heading(name, models[0].description), blocks([Line(about), *comparison.comparisons(models)])]
     if drawn:
         parts.append(figure(hazards.fit_chart(subject, name, models), f"{name}: "))

@@ -3,6 +3,7 @@ import math
 import re
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 from rich.console import Console
@@ -137,6 +138,7 @@ def test_small_and_large_numbers_keep_their_digits():
 def test_a_left_truncated_model_shows_its_shortcuts_once_beside_its_estimates(page):
     with Warehouse(jobs()) as warehouse:
         model = next(model for model in load_models(warehouse).values() if model.name == "exit")
+    model = replace(model, row=model.row | {"kind": "left_truncated"})
     model.statistics |= {"if_dropped[female]": 0.25, "if_new[female]": None}
     rows = [row for block in page(model) if isinstance(block, Grid) for row in block.rows]
     assert ["female", number(stored("exit", "female")["estimate"], 3), "0.250", "-"] in rows
