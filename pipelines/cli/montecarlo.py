@@ -34,7 +34,7 @@ def montecarlo(
     from sojourn.pipelines.resources import executor_named, unwatched
     from sojourn.warehouse import Warehouse
 
-    request = pipeline.Request(
+    request = pipeline.Experiment(
         warehouse.expanduser(), studies or pipeline.STUDIES, draws, seed, executor_named(executor)
     )
     with progress_line() as progress:

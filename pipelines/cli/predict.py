@@ -36,7 +36,7 @@ def predict(
     from sojourn.pipelines.present.prediction import Stored, new_rows, scratch_database
     from sojourn.warehouse.output import inputs
     from sojourn.warehouse.pulls.formats import format_of, write
-    from sojourn.warehouse.pulls.rows import Options
+    from sojourn.warehouse.pulls.rows import PullOptions
 
     values = dict(map(_setting, settings or ()))
     if output is not None:
@@ -53,7 +53,7 @@ def predict(
         if output is None:
             con.sql("FROM predicted").show(max_rows=_SHOWN, max_width=10**6)
             return
-        options = Options(rename=rename, verbatim=verbatim, title=f"predicted by {model}")
+        options = PullOptions(rename=rename, verbatim=verbatim, title=f"predicted by {model}")
         announce(
             write(con, con.sql("FROM predicted"), output, {}, options, [*inputs(warehouse), *filter(None, [file])])
         )

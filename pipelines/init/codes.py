@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from sojourn.pipelines.init.sample import FEW_VALUES, Sample
+from sojourn.pipelines.init.sample import FEW_VALUES, Excerpt
 from sojourn.warehouse.readers.dictionaries.layout import number
 
 NLS_MISSING = [-1, -2, -3, -4, -5]
@@ -27,7 +27,7 @@ class Codes:
     labels: dict[str, str]
 
 
-def read_codes(sample: Sample, columns: Sequence[str]) -> Codes | None:
+def read_codes(sample: Excerpt, columns: Sequence[str]) -> Codes | None:
     """None if the columns hold too many values to be states."""
     counts: Counter[str] = Counter()
     labels: dict[str, str] = {}
@@ -59,7 +59,7 @@ def _is_nines(value: str) -> bool:
     return bool(re.fullmatch(r"9|9+[6-9]", value))
 
 
-def missing_in_number(sample: Sample, name: str) -> list[str]:
+def missing_in_number(sample: Excerpt, name: str) -> list[str]:
     """Codes in a quantity: a few small negative numbers below values that are otherwise positive, or a far 999."""
     if codes := read_codes(sample, [name]):
         return codes.missing

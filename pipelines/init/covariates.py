@@ -8,7 +8,7 @@ import polars as pl
 
 from sojourn.pipelines.init.codes import NLS_MISSING, Codes, missing_in_number
 from sojourn.pipelines.init.draft import Draft, code_value
-from sojourn.pipelines.init.sample import ID_NAME, Sample
+from sojourn.pipelines.init.sample import ID_NAME, Excerpt
 from sojourn.schemas.errors import listing
 from sojourn.schemas.tables.derived import generic
 
@@ -23,7 +23,7 @@ _TAKEN = {column.name for table in generic().values() for column in table.column
 class Notes:
     """Gathers the covariates and missing codes that the guesses about a layout turn up."""
 
-    def __init__(self, draft: Draft, sample: Sample) -> None:
+    def __init__(self, draft: Draft, sample: Excerpt) -> None:
         self.draft, self.sample = draft, sample
         self._missing: dict[str, list[str]] = {}
         self._names = set(_TAKEN)
@@ -103,7 +103,7 @@ class Notes:
                 draft.set(f"models.{model}", "left_censored", "keep", "their durations count from the first wave")
 
 
-def _describes(sample: Sample, name: str, ids: Sequence[str]) -> bool:
+def _describes(sample: Excerpt, name: str, ids: Sequence[str]) -> bool:
     column, values = sample.frame[name], sample.values(name)
     if column.count() < len(column) / 2 or (len(values) < 2 if values is not None else not column.dtype.is_numeric()):
         return False

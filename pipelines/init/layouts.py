@@ -7,8 +7,8 @@ from itertools import combinations
 from sojourn.pipelines.init.covariates import Notes
 from sojourn.pipelines.init.draft import Draft
 from sojourn.pipelines.init.panels import describe_long, describe_wide, rank_series
-from sojourn.pipelines.init.sample import ID_NAME, KNOWN_IDS, Sample
-from sojourn.pipelines.init.series import Found, find_series, in_order
+from sojourn.pipelines.init.sample import ID_NAME, KNOWN_IDS, Excerpt
+from sojourn.pipelines.init.series import Candidate, find_series, in_order
 from sojourn.pipelines.init.spells import describe_durations, describe_episodes, duration_of_series
 from sojourn.schemas.errors import DataError, StudyError, listing
 from sojourn.schemas.study.series import find_column, is_pattern, resolve
@@ -25,7 +25,7 @@ class Hints:
     state: str | None = None
 
 
-def describe_layout(draft: Draft, sample: Sample, hints: Hints) -> None:
+def describe_layout(draft: Draft, sample: Excerpt, hints: Hints) -> None:
     notes = Notes(draft, sample)
     keys = [[find_column(name, sample.names, "--id") for name in hints.names]] if hints.names else list(_keys(sample))
     unique = next((key for key in keys if sample.is_key(key)), None)
@@ -57,7 +57,7 @@ def describe_layout(draft: Draft, sample: Sample, hints: Hints) -> None:
     describe_wide(notes, unique, ranked, series)
 
 
-def _keys(sample: Sample) -> Iterator[list[str]]:
+def _keys(sample: Excerpt) -> Iterator[list[str]]:
     """What may identify a person, the likeliest first."""
     by_case = {name.casefold(): name for name in sample.names}
     named = [name for name in sample.names if ID_NAME.fullmatch(name) or "identif" in sample.label(name).lower()]
@@ -75,9 +75,9 @@ def _keys(sample: Sample) -> Iterator[list[str]]:
             yield [first.name]
 
 
-def _chosen(sample: Sample, state: str | None) -> Found | None:
+def _chosen(sample: Excerpt, state: str | None) -> Candidate | None:
     if state and is_pattern(state):
-        return Found(state.replace("{wave}", ""), resolve(state, sample.names, "--state"), state)
+        return Candidate(state.replace("{wave}", ""), resolve(state, sample.names, "--state"), state)
     if state and ".." in state and state not in sample.names:
         first, _, last = state.partition("..")
         return in_order(sample, "", list(resolve({"from": first, "to": last}, sample.names, "--state").values()))

@@ -9,8 +9,8 @@ import polars as pl
 
 from sojourn.pipelines.init.codes import Codes, missing_in_number, persistence, read_codes, sounds_like_state
 from sojourn.pipelines.init.covariates import Notes
-from sojourn.pipelines.init.sample import FEW_VALUES, Sample
-from sojourn.pipelines.init.series import Found
+from sojourn.pipelines.init.sample import FEW_VALUES, Excerpt
+from sojourn.pipelines.init.series import Candidate
 from sojourn.schemas.errors import StudyError, listing
 from sojourn.schemas.sql import identifier
 
@@ -24,13 +24,13 @@ _CELLS = 400_000
 
 @dataclass(frozen=True)
 class Ranked:
-    series: Found
+    series: Candidate
     codes: Codes
     kappa: float
     merit: float
 
 
-def rank_series(sample: Sample, candidates: Sequence[Found], *, insist: bool) -> list[Ranked]:
+def rank_series(sample: Excerpt, candidates: Sequence[Candidate], *, insist: bool) -> list[Ranked]:
     """The series that could be the state, the likeliest first."""
     ranked = []
     for series in candidates:
@@ -48,7 +48,7 @@ def rank_series(sample: Sample, candidates: Sequence[Found], *, insist: bool) ->
     return sorted(ranked, key=lambda found: -found.merit)
 
 
-def _is_event(series: Found, codes: Codes) -> bool:
+def _is_event(series: Candidate, codes: Codes) -> bool:
     return bool(_EVENT.search(series.title)) and set(codes.states) <= {"0", "1"}
 
 
@@ -62,11 +62,13 @@ def describe_id(notes: Notes, ids: Sequence[str] | None) -> None:
         notes.draft.say("Id: none found, so the row number")
 
 
-def note_missing(notes: Notes, series: Found, codes: Sequence[str]) -> None:
+def note_missing(notes: Notes, series: Candidate, codes: Sequence[str]) -> None:
     notes.missing([series.key] if series.key else series.columns, codes)
 
 
-def describe_wide(notes: Notes, ids: Sequence[str] | None, ranked: Sequence[Ranked], every: Sequence[Found]) -> None:
+def describe_wide(
+    notes: Notes, ids: Sequence[str] | None, ranked: Sequence[Ranked], every: Sequence[Candidate]
+) -> None:
     draft, sample = notes.draft, notes.sample
     series, codes = ranked[0].series, ranked[0].codes
     is_event = _is_event(series, codes)
@@ -119,7 +121,7 @@ def _finish(notes: Notes, cells: pl.DataFrame, codes: Codes, covariates: Sequenc
     notes.finish(formula, covariates, by_state=by_state, keep_left_censored=keep)
 
 
-def _clocks(sample: Sample) -> Iterator[tuple[str, list[str], pl.Series]]:
+def _clocks(sample: Excerpt) -> Iterator[tuple[str, list[str], pl.Series]]:
     """What may number the waves: the expression, its columns and its values."""
 
     def whole(pattern: str) -> list[str]:

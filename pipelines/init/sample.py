@@ -16,7 +16,7 @@ from sojourn.schemas.study.source import Files
 from sojourn.warehouse.readers.base import Request
 from sojourn.warehouse.readers.files import File
 from sojourn.warehouse.readers.mentions import Mentions
-from sojourn.warehouse.readers.stack import Plan, Stack, Variable
+from sojourn.warehouse.readers.stack import Stack, StoragePlan, Variable
 from sojourn.warehouse.readers.text import decode_leniently
 from sojourn.warehouse.readers.values import as_text
 
@@ -51,7 +51,7 @@ class Question(NamedTuple):
 
 
 @dataclass
-class Sample:
+class Excerpt:
     file: str
     frame: pl.DataFrame
     complete: bool
@@ -99,7 +99,7 @@ class Sample:
         return not any(column.has_nulls() for column in keys) and keys.n_unique() == keys.height
 
 
-def read_sample(files: Files, folder: Path, variable_list: File | None, named: Sequence[str]) -> Sample:
+def read_sample(files: Files, folder: Path, variable_list: File | None, named: Sequence[str]) -> Excerpt:
     """`named` are columns that the user gave as the id."""
     with tempfile.TemporaryDirectory() as scratch, duckdb.connect(config={"temp_directory": scratch}) as con:
         stack = Stack(Request(files, folder, Path(scratch), mentions=Mentions(tuple(named))))
@@ -107,10 +107,10 @@ def read_sample(files: Files, folder: Path, variable_list: File | None, named: S
         ids = [name for name in stack.names if name.casefold() in known or ID_NAME.fullmatch(name)]
         enough, report = SAMPLE_CELLS // len(stack.names), Ingested()
         con.begin()
-        variables = stack.store(con, "sample", Plan(stack.names, ids, enough_rows=enough), report)
+        variables = stack.store(con, "sample", StoragePlan(stack.names, ids, enough_rows=enough), report)
         frame = con.sql("FROM sample").pl()
     questions = _questions(variable_list) if variable_list else {}
-    return Sample(
+    return Excerpt(
         str(stack),
         frame,
         frame.height < enough,

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import groupby, pairwise
 
-from sojourn.pipelines.init.sample import ID_NAME, Sample
+from sojourn.pipelines.init.sample import ID_NAME, Excerpt
 from sojourn.schemas.study.series import Series, pattern_regex
 
 _MONTHS = {
@@ -24,7 +24,7 @@ Place = tuple[str, int]
 
 
 @dataclass(frozen=True)
-class Found:
+class Candidate:
     title: str
     waves: dict[int, str]
     spec: Series
@@ -39,13 +39,13 @@ class Found:
         return self.spec if isinstance(self.spec, str) else None
 
 
-def find_series(sample: Sample) -> list[Found]:
+def find_series(sample: Excerpt) -> list[Candidate]:
     """Every series, longest first. A column belongs to one."""
     names = [name for name in sample.names if not ID_NAME.fullmatch(name)]
     counted = {sample.label(name)[:-1].upper().strip() for name in names if sample.label(name).endswith(" 1")}
     labelled = _grouped(sample, names, lambda name: _by_question(sample, name, counted))
     candidates = [*_by_month(sample, names), *_by_number(sample, names), *labelled]
-    found: list[Found] = []
+    found: list[Candidate] = []
     taken: set[str] = set()
     for series in sorted(candidates, key=lambda series: -len(series.waves)):
         if taken.isdisjoint(series.columns):
@@ -54,23 +54,23 @@ def find_series(sample: Sample) -> list[Found]:
     return found or list(_by_values(sample, names))
 
 
-def in_order(sample: Sample, title: str, columns: list[str]) -> Found:
+def in_order(sample: Excerpt, title: str, columns: list[str]) -> Candidate:
     """Waves 1 to n."""
     start = sample.names.index(columns[0])
     is_run = sample.names[start : start + len(columns)] == columns
-    return Found(title, dict(enumerate(columns, 1)), {"from": columns[0], "to": columns[-1]} if is_run else columns)
+    return Candidate(title, dict(enumerate(columns, 1)), {"from": columns[0], "to": columns[-1]} if is_run else columns)
 
 
-def _listed(title: str, waves: dict[int, str]) -> Found:
+def _listed(title: str, waves: dict[int, str]) -> Candidate:
     waves = dict(sorted(waves.items()))
-    return Found(title, waves, {str(wave): name for wave, name in waves.items()})
+    return Candidate(title, waves, {str(wave): name for wave, name in waves.items()})
 
 
 def _year(digits: int) -> int:
     return digits if digits > 99 else digits + (1900 if digits >= 50 else 2000)
 
 
-def _grouped(sample: Sample, names: list[str], place_of: Callable[[str], Place | None]) -> Iterator[Found]:
+def _grouped(sample: Excerpt, names: list[str], place_of: Callable[[str], Place | None]) -> Iterator[Candidate]:
     groups: defaultdict[str, list[tuple[int, str]]] = defaultdict(list)
     for name in names:
         if place := place_of(name):
@@ -83,7 +83,7 @@ def _grouped(sample: Sample, names: list[str], place_of: Callable[[str], Place |
             yield run if steady and isinstance(run.spec, dict) else _listed(title, waves)
 
 
-def _by_question(sample: Sample, name: str, counted: set[str]) -> Place | None:
+def _by_question(sample: Excerpt, name: str, counted: set[str]) -> Place | None:
     """The same question in another year or week. After a title in `counted`, 10 is a count and not 2010."""
     if question := sample.questions.get(name):
         if re.fullmatch(r"\d{4}", question.year):
@@ -102,7 +102,7 @@ def _by_question(sample: Sample, name: str, counted: set[str]) -> Place | None:
     return (" ".join(_YEAR.sub("", label).split()).strip(" -,()"), _year(int(years[-1]))) if years else None
 
 
-def _by_month(sample: Sample, names: list[str]) -> Iterator[Found]:
+def _by_month(sample: Excerpt, names: list[str]) -> Iterator[Candidate]:
     """Jul.93, jan00, emp_2020_01 and emp202001."""
 
     def place_of(name: str) -> Place | None:
@@ -127,7 +127,7 @@ def _by_month(sample: Sample, names: list[str]) -> Iterator[Found]:
             yield _listed(series.title, {wave - 1: name for wave, name in series.waves.items()})
 
 
-def _by_number(sample: Sample, names: list[str]) -> Iterator[Found]:
+def _by_number(sample: Excerpt, names: list[str]) -> Iterator[Candidate]:
     groups: defaultdict[str, list[tuple[str, str]]] = defaultdict(list)
     spelled: dict[str, str] = {}
     for name in names:
@@ -147,12 +147,12 @@ def _by_number(sample: Sample, names: list[str]) -> Iterator[Found]:
         if two_digits and min(waves) < 30 and max(waves) > 90 and not any(30 <= wave < 60 for wave in waves):
             yield _listed(title, {_year(wave): name for wave, name in waves.items()})  # emp98, emp99, emp00
         elif not any(map(pattern_regex(pattern).fullmatch, left_out)):
-            yield Found(title, waves, pattern)
+            yield Candidate(title, waves, pattern)
         else:
             yield _listed(title, waves)
 
 
-def _by_values(sample: Sample, names: list[str]) -> Iterator[Found]:
+def _by_values(sample: Excerpt, names: list[str]) -> Iterator[Candidate]:
     """With nothing else to go by: neighbouring columns that hold the same few values."""
 
     def commonest(name: str) -> frozenset[str]:

@@ -9,12 +9,11 @@ import polars as pl
 from sojourn.pipelines.init.codes import missing_in_number, read_codes, sounds_like_state
 from sojourn.pipelines.init.covariates import Notes
 from sojourn.pipelines.init.panels import Ranked, describe_id, note_missing
-from sojourn.pipelines.init.sample import Sample
-from sojourn.pipelines.init.series import Found
-from sojourn.schemas.errors import DataError
+from sojourn.pipelines.init.sample import Excerpt
+from sojourn.pipelines.init.series import Candidate
 from sojourn.schemas.limits import MAX_PERIODS_PER_SPELL
 from sojourn.schemas.sql import identifier, literal
-from sojourn.warehouse.readers.dates import date_sql
+from sojourn.warehouse.readers.dates import TwoSpellingsError, date_sql
 
 _DURATIONS = r"duration dur time t futime survtime exit spell length (day|week|month|year)s? \w*(dur|time)\w* tenure"
 _EVENTS = r"event status d delta fail\w* died dead death \w*event\w* cens\w*"
@@ -23,17 +22,17 @@ _ENDS = r"end ended stop to until finish\w* (\w+_)?(end|stop)\w* \w*end"
 _YES = {"1", "yes", "true"}
 
 
-def _binary(sample: Sample, name: str) -> bool:
+def _binary(sample: Excerpt, name: str) -> bool:
     values = {value.lower() for value in sample.values(name) or ()}
     return values in ({"0", "1"}, {"no", "yes"}, {"false", "true"}, {"1", "2"}) and not sample.frame[name].has_nulls()
 
 
-def _is_time(sample: Sample, name: str) -> bool:
+def _is_time(sample: Excerpt, name: str) -> bool:
     column = sample.frame[name]
     return column.dtype.is_numeric() and column.n_unique() > 2 and (column > 0).sum() > len(column) / 2
 
 
-def duration_of_series(sample: Sample, series: Found) -> tuple[str, str] | None:
+def duration_of_series(sample: Excerpt, series: Candidate) -> tuple[str, str] | None:
     """A duration and its event, where a series ends when the event happens: it is a covariate, not the state."""
     seen = pl.select(pl.sum_horizontal(pl.lit(sample.frame[name].is_not_null()) for name in series.columns)).to_series()
     others = [name for name in sample.names if name not in series.columns]
@@ -48,7 +47,7 @@ def duration_of_series(sample: Sample, series: Found) -> tuple[str, str] | None:
     return None
 
 
-def _event_sql(sample: Sample, name: str, meaning_known: bool) -> tuple[str, str]:
+def _event_sql(sample: Excerpt, name: str, meaning_known: bool) -> tuple[str, str]:
     """The expression, and what it takes the column to mean."""
     no, yes = sorted(sample.values(name) or ())
     # censor1, censor2, ... are usually one flag for each way of leaving.
@@ -164,12 +163,10 @@ def _dated(notes: Notes, rows: pl.DataFrame) -> pl.DataFrame:
         con.register("episodes", rows)
         try:
             a, b = date_sql(con, "episodes", ["a", "b"], None, notes.sample.file)
-        except DataError as error:
-            doubt = re.search(r'Write \[source\] date_format = "(.*?)" or "(.*?)"', str(error))
-            if not doubt:
-                raise
-            notes.draft.set("source", "date_format", doubt[1], f'CHECK: the dates fit "{doubt[2]}" too')
-            notes.draft.say(f"CHECK the dates: they were read as {doubt[1]}, but fit {doubt[2]} too")
-            a, b = date_sql(con, "episodes", ["a", "b"], doubt[1], notes.sample.file)
+        except TwoSpellingsError as error:
+            taken, rival = error.spellings
+            notes.draft.set("source", "date_format", taken, f'CHECK: the dates fit "{rival}" too')
+            notes.draft.say(f"CHECK the dates: they were read as {taken}, but fit {rival} too")
+            a, b = date_sql(con, "episodes", ["a", "b"], taken, notes.sample.file)
         dated: pl.DataFrame = con.sql(f"SELECT person, {a} AS a, {b} AS b FROM episodes").pl()
     return dated

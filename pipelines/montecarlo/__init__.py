@@ -33,7 +33,7 @@ PROGRESS: ContextVar[Progress] = ContextVar("progress", default=unwatched)
 
 
 @dataclass(frozen=True)
-class Request:
+class Experiment:
     warehouse: Path
     studies: Sequence[str] = STUDIES
     # For each design; None takes each study's own number.
@@ -87,7 +87,7 @@ def draw(chunk: Chunk) -> pl.DataFrame:
     return chunk.run()
 
 
-def montecarlo(request: Request, direct: bool = False, progress: Progress = unwatched) -> Path:
+def montecarlo(request: Experiment, direct: bool = False, progress: Progress = unwatched) -> Path:
     """Run the studies and publish them, as `sojourn montecarlo` does. Returns the warehouse."""
     # A warehouse that cannot be written is refused before the draws, not after.
     with _opened(request.warehouse):
@@ -111,7 +111,7 @@ def montecarlo(request: Request, direct: bool = False, progress: Progress = unwa
             PROGRESS.reset(token)
 
 
-def publish(request: Request, tables: dict[str, pl.DataFrame], started: float, flow_run: str | None = None) -> Path:
+def publish(request: Experiment, tables: dict[str, pl.DataFrame], started: float, flow_run: str | None = None) -> Path:
     """Replace these tables. The other study's table and an analyst's own stay, and `history` keeps every run."""
     with _opened(request.warehouse) as (space, published, previous):
         space.build.mkdir(parents=True)

@@ -17,7 +17,7 @@ draw = _task(montecarlo.draw)
 
 
 @_task
-def publish(request: montecarlo.Request, tables: dict[str, pl.DataFrame], started: float) -> Path:
+def publish(request: montecarlo.Experiment, tables: dict[str, pl.DataFrame], started: float) -> Path:
     return montecarlo.publish(request, tables, started, runtime.flow_run.id)
 
 
@@ -26,7 +26,7 @@ def run_montecarlo(
     warehouse: str, studies: list[str], draws: int | None, seed: int, executor: str | None = None
 ) -> Path:
     """Draw the samples of each study, summarise the estimates, and publish them."""
-    request, started = montecarlo.Request(Path(warehouse), studies, draws, seed, executor), time.time()
+    request, started = montecarlo.Experiment(Path(warehouse), studies, draws, seed, executor), time.time()
     results = request.drawn() if executor else (draw(quote(chunk)) for chunk in request.chunks)  # type: ignore[call-overload]
     tables = request.summarise(results, montecarlo.PROGRESS.get())
     return publish(request, tables, started)

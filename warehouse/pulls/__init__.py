@@ -13,7 +13,7 @@ from sojourn.schemas.sql import identifier
 from sojourn.warehouse.labels import Labels
 from sojourn.warehouse.output import inputs, replacing
 from sojourn.warehouse.pulls.formats import format_of, write
-from sojourn.warehouse.pulls.rows import Options, Pulled, require_distinct
+from sojourn.warehouse.pulls.rows import Pulled, PullOptions, require_distinct
 from sojourn.warehouse.pulls.stset import do_file, stset_lines
 from sojourn.warehouse.reading import Table, Warehouse, query_faults
 
@@ -40,7 +40,7 @@ def pull(
         raise StudyError(f"--stset is for Stata, and {path} does not end in .dta.")
     table = None if warehouse.select(source) == source else warehouse.table(source)
     known = Labels(warehouse).of_table(table) if table else Labels(warehouse).of_query(source)
-    options = Options(labels, decode, rename, verbatim, title=table.label if table else "query")
+    options = PullOptions(labels, decode, rename, verbatim, title=table.label if table else "query")
     protected = inputs(warehouse)
     with query_faults(), ExitStack() as stack:
         relation = _narrowed(warehouse.relation(source), where, columns)

@@ -7,7 +7,7 @@ from typing import Any
 
 from xlsxwriter import Workbook
 
-from sojourn.warehouse.pulls.rows import DAY, Field, Rows
+from sojourn.warehouse.pulls.rows import DAY, PulledColumn, Rows
 
 _LONGEST_TEXT = 32_767
 # Excel's day number for 1 January 1970. It counts a 29 February 1900, so earlier days would be one off.
@@ -64,7 +64,7 @@ def _data(book: Workbook, rows: Rows) -> None:
                         writers[at](number, at, value)
 
 
-def _writer(book: Workbook, sheet: Any, column: Field) -> Callable[[int, int, Any], object]:
+def _writer(book: Workbook, sheet: Any, column: PulledColumn) -> Callable[[int, int, Any], object]:
     if column.kind == "text":
         return partial(_write_text, sheet)
     if column.kind in _DATES:

@@ -13,7 +13,7 @@ from sojourn.schemas.sql import identifier, literal
 from sojourn.warehouse.connection import Connection
 from sojourn.warehouse.labels import Label
 from sojourn.warehouse.output import replacing
-from sojourn.warehouse.pulls.rows import CannotHoldError, Field, Options, Pulled, Rows, fields_of
+from sojourn.warehouse.pulls.rows import CannotHoldError, Pulled, PulledColumn, PullOptions, Rows, fields_of
 
 SUFFIXES = (".parquet", ".csv", ".csv.gz", ".dta", ".sav", ".xlsx")
 _MODULES = {".dta": "stata", ".sav": "spss", ".xlsx": "excel"}
@@ -35,7 +35,7 @@ def write(
     relation: DuckDBPyRelation,
     path: Path,
     labels: Mapping[str, Label],
-    options: Options,
+    options: PullOptions,
     protected: Iterable[Path] = (),
 ) -> Pulled:
     """Write a relation of this connection. A refusal leaves any file of that name as it was."""
@@ -43,7 +43,7 @@ def write(
     if options.decode:
         fields = [column.decoded() for column in fields]
     if not options.labels:
-        fields = [Field(column.name, column.type, column.sql, Label()) for column in fields]
+        fields = [PulledColumn(column.name, column.type, column.sql, Label()) for column in fields]
     rows = Rows(con, _VIEW, fields, options)
     with replacing(path, protected) as draft:
         con.register(_VIEW, relation)
@@ -66,7 +66,7 @@ def _copy(rows: Rows, columns: Mapping[str, str], draft: Path, settings: str) ->
 
 
 def _parquet(rows: Rows, draft: Path) -> int:
-    def value(column: Field) -> str:
+    def value(column: PulledColumn) -> str:
         if column.type not in ("HUGEINT", "UHUGEINT"):
             return column.sql
         # The type of a sum. Parquet lacks it, and DuckDB would write a double.
@@ -84,7 +84,7 @@ def _parquet(rows: Rows, draft: Path) -> int:
 
 
 def _csv(rows: Rows, draft: Path, packed: bool) -> int:
-    def is_formula(column: Field) -> str:
+    def is_formula(column: PulledColumn) -> str:
         text = column.text
         return f"regexp_matches({text}, {literal('(?s)' + _FORMULA)}) AND NOT regexp_full_match({text}, '{_NUMBER}')"
 

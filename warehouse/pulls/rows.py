@@ -35,7 +35,7 @@ class CannotHoldError(StudyError):
 
 
 @dataclass(frozen=True)
-class Options:
+class PullOptions:
     labels: bool = True
     # Value labels in place of their codes.
     decode: bool = False
@@ -58,7 +58,7 @@ class Pulled:
 
 
 @dataclass(frozen=True)
-class Field:
+class PulledColumn:
     name: str
     type: str
     # Its value in the rows' table.
@@ -90,20 +90,20 @@ class Field:
             case _:
                 return f"nullif({self.sql}::DOUBLE, 'nan')"
 
-    def decoded(self) -> "Field":
+    def decoded(self) -> "PulledColumn":
         if not self.label.values:
             return self
         codes, texts = (", ".join(map(literal, part)) for part in (self.label.values, self.label.values.values()))
         sql = f"coalesce([{texts}][list_position([{codes}], {self.text})], {self.text})"
-        return Field(self.name, "VARCHAR", sql, Label(self.label.text))
+        return PulledColumn(self.name, "VARCHAR", sql, Label(self.label.text))
 
 
 @dataclass(frozen=True)
 class Rows:
     con: Connection
     table: str
-    fields: list[Field]
-    options: Options
+    fields: list[PulledColumn]
+    options: PullOptions
     notes: list[str] = field(default_factory=list)
     n: int = 0
 
@@ -118,7 +118,7 @@ class Rows:
         with self.con.sql(f"SELECT {columns} FROM {self.table}").to_arrow_reader(size) as reader:
             yield from reader
 
-    def refuse(self, columns: Sequence[Field], problem: str, mend: str) -> None:
+    def refuse(self, columns: Sequence[PulledColumn], problem: str, mend: str) -> None:
         if columns:
             raise CannotHoldError(f"{problem}: {listing(repr(column.name) for column in columns)}. {mend}")
 
@@ -166,7 +166,7 @@ class Rows:
                 tests = [f"min({column.plain})", f"max({column.plain})", f"bool_or(abs({column.plain}) >= 2.0 ^ 1023)"]
             expressions += tests
         found, fields = self.aggregate(expressions), []
-        faults: dict[Kind, list[Field]] = {"text": [], "integer": [], "float": []}
+        faults: dict[Kind, list[PulledColumn]] = {"text": [], "integer": [], "float": []}
         for at, column in enumerate(self.fields):
             low, high, faulty = found[3 * at : 3 * at + 3]
             fields.append(
@@ -207,10 +207,10 @@ class Rows:
         return replace(self, fields=fields)
 
 
-def fields_of(names: Sequence[str], types: Sequence[object], labels: Mapping[str, Label]) -> list[Field]:
+def fields_of(names: Sequence[str], types: Sequence[object], labels: Mapping[str, Label]) -> list[PulledColumn]:
     by_case = {name.casefold(): label for name, label in labels.items()}
     return [
-        Field(name, str(type), identifier(name), by_case.get(name.casefold(), Label()))
+        PulledColumn(name, str(type), identifier(name), by_case.get(name.casefold(), Label()))
         for name, type in zip(names, types, strict=True)
     ]
 

@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyreadstat
 
 from sojourn.warehouse.pulls.records import Bytes, number_bytes, records, text_bytes
-from sojourn.warehouse.pulls.rows import DAY, Field, Rows, shortened
+from sojourn.warehouse.pulls.rows import DAY, PulledColumn, Rows, shortened
 
 _RESERVED = {"ALL", "AND", "BY", "EQ", "GE", "GT", "LE", "LT", "NE", "NOT", "OR", "TO", "WITH"}
 _NAMES = (
@@ -79,11 +79,11 @@ def _dictionary(rows: Rows, draft: Path) -> bytes:
     return start + _LONG_COUNT + struct.pack("=q", rows.n) + _END
 
 
-def _width(column: Field) -> int:
+def _width(column: PulledColumn) -> int:
     return max(column.width, 1, *(len(code.encode()) for code in column.label.values))
 
 
-def _value_labels(column: Field) -> dict[Any, str]:
+def _value_labels(column: PulledColumn) -> dict[Any, str]:
     labels: dict[Any, str] = {}
     for code, text in column.label.values.items():
         with suppress(ValueError):  # a label of a special missing value, such as Stata's .a
@@ -91,7 +91,7 @@ def _value_labels(column: Field) -> dict[Any, str]:
     return labels
 
 
-def _format(column: Field) -> str:
+def _format(column: PulledColumn) -> str:
     if column.kind in ("date", "timestamp"):
         return "SDATE10" if column.kind == "date" else "DATETIME20"
     digits = min(len(f"{max(abs(column.low or 0), abs(column.high or 0)):.0f}") + 1, 30)

@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from sojourn.schemas.errors import listing
 from sojourn.warehouse.pulls.records import Bytes, number_bytes, records, text_bytes
-from sojourn.warehouse.pulls.rows import DAY, Field, Rows
+from sojourn.warehouse.pulls.rows import DAY, PulledColumn, Rows
 
 _RESERVED = re.compile(
     r"_all|_b|byte|_coef|_cons|double|float|if|in|int|long|_n|_N|_pi|_pred|_rc|_se|_skip|strL|str\d+|using|with"
@@ -61,7 +61,7 @@ def _is_name(name: str) -> bool:
     return len(name) <= 32 and re.fullmatch(r"[^\W\d]\w*", name) is not None and not _RESERVED.fullmatch(name)
 
 
-def _longest_label(column: Field) -> int:
+def _longest_label(column: PulledColumn) -> int:
     return max(len(text.encode()) for text in (column.label.text or "", *column.label.values.values()))
 
 
@@ -124,7 +124,7 @@ def _header(rows: Rows) -> bytes:
     ) % (struct.pack("<H", len(rows.fields)), struct.pack("<Q", rows.n), struct.pack("<H", len(title)) + title, stamp)
 
 
-def _storage(column: Field) -> _Number | None:
+def _storage(column: PulledColumn) -> _Number | None:
     match column.kind:
         case "text":
             return None
@@ -139,7 +139,7 @@ def _storage(column: Field) -> _Number | None:
             return _DOUBLE
 
 
-def _value(column: Field) -> str:
+def _value(column: PulledColumn) -> str:
     if column.kind == "date":
         return f"({column.plain} + {_FROM_1960}) / {DAY}"
     return f"round(({column.plain} + {_FROM_1960}) * 1000, 3)" if column.kind == "timestamp" else column.plain
@@ -181,7 +181,7 @@ def _short(label: str) -> str:
     return label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 3] + "..."
 
 
-def _note(column: Field) -> bytes:
+def _note(column: PulledColumn) -> bytes:
     """A label too long for Stata is kept whole as the variable's note."""
     if len(label := column.label.text or "") <= _LONGEST_LABEL:
         return b""

@@ -20,6 +20,14 @@ _CLOCK = r"[T :]\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([AaPp][Mm])? ?(Z|UTC|[+-]\d\d(:?\
 _KEY = "[source] date_format"
 
 
+class TwoSpellingsError(DataError):
+    """Two spellings fit every date, and disagree."""
+
+    def __init__(self, message: str, spellings: tuple[str, ...] = ()) -> None:
+        super().__init__(message)
+        self.spellings = spellings
+
+
 def date_sql(
     con: DuckDBPyConnection, relation_sql: str, expressions: list[str], date_format: str | None, place: str
 ) -> list[str]:
@@ -97,9 +105,10 @@ def _spelling(con: DuckDBPyConnection, values: str, date_format: str | None, pla
             )
         for rival in (at for at, count in enumerate(counts) if count == total and at != best):
             if found := _first(con, f"SELECT v, d{best}, d{rival} FROM _dates WHERE d{best} <> d{rival} ORDER BY v"):
-                raise DataError(
+                raise TwoSpellingsError(
                     f"{place}: {found[0]!r} may be {found[1]} or {found[2]}, and no other value settles it. "
-                    f'Write {_KEY} = "{spellings[best]}" or "{spellings[rival]}".'
+                    f'Write {_KEY} = "{spellings[best]}" or "{spellings[rival]}".',
+                    (spellings[best], spellings[rival]),
                 )
         return spellings[best]
     finally:

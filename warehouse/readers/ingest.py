@@ -44,7 +44,7 @@ def _ingest(con: "DuckDBPyConnection", study: Study, scratch: Path) -> Ingested:
     from sojourn.warehouse.readers.base import Request
     from sojourn.warehouse.readers.catalogue import describe
     from sojourn.warehouse.readers.join import Joined, add_joined
-    from sojourn.warehouse.readers.stack import Plan, Stack, TooManyRowsError
+    from sojourn.warehouse.readers.stack import Stack, StoragePlan, TooManyRowsError
     from sojourn.warehouse.readers.table import rows_that_fit
 
     source, mentions, report = study.source, Mentions.of(study), Ingested()
@@ -58,7 +58,9 @@ def _ingest(con: "DuckDBPyConnection", study: Study, scratch: Path) -> Ingested:
     for entry, codes in missing_words(study).items():
         for name in matching(entry, names):
             words[name] = words.get(name, []) + codes
-    plan = Plan([name for name in stack.names if name in keep] or stack.names[:1], ids, used, state_codes(study), words)
+    plan = StoragePlan(
+        [name for name in stack.names if name in keep] or stack.names[:1], ids, used, state_codes(study), words
+    )
 
     con.execute("CREATE SCHEMA IF NOT EXISTS raw")
     needed = [name for name in stack.names if name in used]

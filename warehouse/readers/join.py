@@ -13,7 +13,7 @@ from sojourn.schemas.study.series import find_column
 from sojourn.schemas.study.source import Join
 from sojourn.warehouse.readers.base import Request
 from sojourn.warehouse.readers.mentions import Mentions, matching
-from sojourn.warehouse.readers.stack import Plan, Stack, Variable
+from sojourn.warehouse.readers.stack import Stack, StoragePlan, Variable
 
 _PLACE = "[[source.join]]"
 
@@ -41,7 +41,7 @@ class Joined:
 
 
 def add_joined(
-    con: DuckDBPyConnection, joins: Sequence[Joined], keep: Collection[str], plan: Plan, report: Ingested
+    con: DuckDBPyConnection, joins: Sequence[Joined], keep: Collection[str], plan: StoragePlan, report: Ingested
 ) -> list[Variable]:
     """Add each file's columns to `raw.source` in turn, so that a key may come from an earlier file."""
     added: list[Variable] = []
@@ -55,7 +55,7 @@ def add_joined(
                 f"{joined.stack}: the source already has the column {listing(clashes)}. "
                 f"Choose or rename with {_PLACE} columns, or give a suffix."
             )
-        own_plan = Plan(
+        own_plan = StoragePlan(
             keep=list(dict.fromkeys([*joined.keys, *columns.values()])),
             as_written=joined.keys,
             used={old for new, old in columns.items() if new in plan.used},

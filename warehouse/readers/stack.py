@@ -18,11 +18,11 @@ from sojourn.warehouse.readers.base import Reader, Request
 from sojourn.warehouse.readers.files import data_files
 from sojourn.warehouse.readers.formats import open_reader
 from sojourn.warehouse.readers.table import GrowingTable
-from sojourn.warehouse.readers.values import BLANKS, NOT_A_NUMBER, Column, as_text
+from sojourn.warehouse.readers.values import BLANKS, NOT_A_NUMBER, Converter, as_text
 
 
 @dataclass
-class Plan:
+class StoragePlan:
     """What to store of a stack, by the stack's own spelling of each name."""
 
     keep: list[str]
@@ -32,6 +32,9 @@ class Plan:
     missing_words: Mapping[str, Collection[str]] = field(default_factory=dict)
     enough_rows: int | None = None  # stop after about this many rows of a file
     most_rows: int | None = None  # raise `TooManyRowsError` past this many in all
+
+
+Plan = StoragePlan
 
 
 class TooManyRowsError(Exception):
@@ -70,7 +73,7 @@ class Stack:
     def __str__(self) -> str:
         return listing((reader.file for reader in self.readers), 3)
 
-    def store(self, con: DuckDBPyConnection, table: str, plan: Plan, report: Ingested) -> list[Variable]:
+    def store(self, con: DuckDBPyConnection, table: str, plan: StoragePlan, report: Ingested) -> list[Variable]:
         """Create `table`, add to `report`, and return the variables that were stored."""
         self._check_columns(plan, report)
         columns = [self._columns(reader, own, plan) for reader, own in zip(self.readers, self._own_names, strict=True)]
@@ -95,7 +98,7 @@ class Stack:
             con.execute(f"ALTER TABLE {table} DROP COLUMN {identifier(name)}")
         return [self.variables[name] for name in plan.keep if name not in empty]
 
-    def _check_columns(self, plan: Plan, report: Ingested) -> None:
+    def _check_columns(self, plan: StoragePlan, report: Ingested) -> None:
         for reader, own in zip(self.readers, self._own_names, strict=True):
             lacking = [name for name in plan.keep if name not in own]
             needed = lacking if len(lacking) == len(plan.keep) else [n for n in lacking if n in plan.as_written]
@@ -104,10 +107,10 @@ class Stack:
             if used := [name for name in lacking if name in plan.used]:
                 report.warnings.append(f"{reader.file} has no column {listing(used)}: missing in all of its rows.")
 
-    def _columns(self, reader: Reader, own: Mapping[str, str], plan: Plan) -> dict[str, Column]:
+    def _columns(self, reader: Reader, own: Mapping[str, str], plan: StoragePlan) -> dict[str, Converter]:
         blanks, words = BLANKS.difference(plan.meaningful), NOT_A_NUMBER.difference(plan.meaningful)
         return {
-            name: Column(
+            name: Converter(
                 is_text=name in plan.as_written,
                 is_key=name in plan.as_written,
                 marks=self.request.options.decimal or ".,",
@@ -119,7 +122,7 @@ class Stack:
             if name in own
         }
 
-    def _read(self, at: int, columns: Sequence[dict[str, Column]], target: GrowingTable, plan: Plan) -> int:
+    def _read(self, at: int, columns: Sequence[dict[str, Converter]], target: GrowingTable, plan: StoragePlan) -> int:
         reader, own, of_file = self.readers[at], self._own_names[at], columns[at]
         wanted = {own[name] for name in of_file}
         labelled = [name for name in of_file if self.variables[name].value_labels and name not in plan.as_written]
@@ -143,7 +146,7 @@ class Stack:
         return n_rows
 
 
-def _settle_marks(reader: Reader, columns: Mapping[str, Column], plan: Plan) -> None:
+def _settle_marks(reader: Reader, columns: Mapping[str, Converter], plan: StoragePlan) -> None:
     """A column of values such as 1,234 or 1.234 follows the decimal mark of the file's other columns."""
     marked = {name: column for name, column in columns.items() if column.marked and not column.is_text}
     shown = {column.marks for column in marked.values() if len(column.marks) == 1}
@@ -165,7 +168,7 @@ def _settle_marks(reader: Reader, columns: Mapping[str, Column], plan: Plan) -> 
         column.is_text, column.marks = mark is None, mark or "."
 
 
-def _report(reader: Reader, columns: Mapping[str, Column], n_rows: int, plan: Plan, report: Ingested) -> None:
+def _report(reader: Reader, columns: Mapping[str, Converter], n_rows: int, plan: StoragePlan, report: Ingested) -> None:
     file, place = reader.file, reader.request.place
     path = str(file.path / file.member if file.member else file.path)
     report.files.append(SourceFile(path=path, format=reader.format, n_rows=n_rows, joined=place != "[source]"))

@@ -24,7 +24,7 @@ def _spelling(decimal: str, group: str) -> str:
 
 
 @dataclass
-class Column:
+class Converter:
     """Converts one file's column batch by batch, and remembers what the batches so far allow it to be."""
 
     is_text: bool = False

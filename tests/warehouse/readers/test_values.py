@@ -1,7 +1,7 @@
 import polars as pl
 import pytest
 
-from sojourn.warehouse.readers.values import Column
+from sojourn.warehouse.readers.values import Converter
 
 
 @pytest.mark.parametrize(
@@ -14,7 +14,7 @@ from sojourn.warehouse.readers.values import Column
     ],
 )
 def test_a_batch_of_words_makes_a_column_text_unless_they_all_mean_missing(batches, dtype, stale, stray):
-    column = Column()
+    column = Converter()
     for batch in batches:
         column.convert(pl.Series("x", batch))
     assert (column.dtype, column.stale, column.stray) == (dtype, stale, stray)
