@@ -6,8 +6,6 @@ import duckdb
 import polars as pl
 
 from sojourn.schemas.derived import Tables
-from sojourn.schemas.errors import DataError
-from sojourn.schemas.sql import literal
 from sojourn.schemas.study import Study
 from sojourn.schemas.tables.validation import polars_schema
 from sojourn.transforms.histories.batch import derive_batch
@@ -27,7 +25,7 @@ def derive_tables(frame: pl.DataFrame, study: Study | None = None, *, batch_rows
     # DuckDB, in memory, evaluates the study's expressions.
     with duckdb.connect() as con:
         con.from_arrow(frame.to_arrow()).to_table("source")
-        prepared = stage_source(con, study, "source", batch_rows, _dates)
+        prepared = stage_source(con, study, "source", batch_rows)
         ledger, pieces = Ledger(prepared), []
         for batch in read_batches(con, prepared.cuts):
             pieces.append(derive_batch(batch, prepared.plan))
@@ -39,25 +37,3 @@ def derive_tables(frame: pl.DataFrame, study: Study | None = None, *, batch_rows
         tables[name] = pl.concat(parts).cast(schema) if parts else schema.to_frame()
     tables.derived, tables.design = ledger.close(), study.design
     return tables
-
-
-def _dates(
-    con: duckdb.DuckDBPyConnection, relation: str, terms: list[str], spelling: str | None, place: str
-) -> list[str]:
-    """A frame's dates have a date's type, are ISO text, or follow `date_format`; nothing is guessed."""
-    kinds = [kind for _, kind, *_ in con.execute(f"DESCRIBE SELECT {', '.join(terms)} FROM {relation}").fetchall()]
-    dates = []
-    for term, kind in zip(terms, kinds, strict=True):
-        parsed = f"CAST(try_strptime(CAST({term} AS VARCHAR), {literal(spelling or '%Y-%m-%d')}) AS DATE)"
-        if kind == "DATE" or (kind != "VARCHAR" and spelling is None):
-            dates.append(term)
-            continue
-        unread = (
-            f"SELECT {term} FROM {relation} WHERE {term} IS NOT NULL AND coalesce(year({parsed}), 0) < 1000 LIMIT 1"
-        )
-        for (value,) in con.execute(unread).fetchall():
-            raise DataError(
-                f"{place}: {value!r} is not a date. Give the column a date's type, or set [source] date_format."
-            )
-        dates.append(parsed)
-    return dates

@@ -23,7 +23,6 @@ from sojourn.transforms.staging.prepare import Prepared, keeping_order, stage_so
 from sojourn.transforms.staging.stage import STAGED, read_batches
 from sojourn.transforms.validation import check_tables
 from sojourn.warehouse.connection import transaction
-from sojourn.warehouse.readers.dates import date_sql
 
 __all__ = ["Check", "Derived", "Diagnosed", "Prepared", "derive", "diagnose", "prepare", "store", "validate"]
 
@@ -33,7 +32,7 @@ def prepare(con: duckdb.DuckDBPyConnection, study: Study, ingested: Ingested, re
     try:
         with keeping_order(con):
             name_row = partial(_name_row, ingested)
-            prepared = stage_source(con, study, "raw.source", resources.batch_rows, date_sql, name_row)
+            prepared = stage_source(con, study, "raw.source", resources.batch_rows, name_row)
     except DataError as error:
         files = listing((Path(file.path).name for file in ingested.files if not file.joined), 3)
         raise DataError(f"{files}: {error}" if files else str(error)) from None

@@ -12,7 +12,7 @@ from sojourn.schemas.sql import literal
 from sojourn.schemas.study.codes import CodeRange
 from sojourn.schemas.study.panel import EventCodes
 from sojourn.schemas.study.section import Code, code_text
-from sojourn.transforms.staging.source import Found, Source, Term, as_number
+from sojourn.transforms.staging.source import Culprit, SourceView, Term, as_number
 
 # Several codes may share a state, as job numbers do.
 _MAX_CODES = 30 * MAX_STATES
@@ -22,13 +22,13 @@ _MAX_CODES = 30 * MAX_STATES
 class Values:
     """A term's distinct values, each with its text; missing ones are left out."""
 
-    source: Source
+    source: SourceView
     term: Term
     only: Term | None
     texts: dict[Any, str]
 
     @classmethod
-    def of(cls, source: Source, term: Term, only: Term | None = None) -> "Values":
+    def of(cls, source: SourceView, term: Term, only: Term | None = None) -> "Values":
         term = term if term.is_number else term.cast("VARCHAR")
         cells = source.select(f"{term.values} AS v, {only.values if only else 'true'} AS o")
         query = f"SELECT DISTINCT v FROM ({cells}) WHERE o AND v IS NOT NULL LIMIT {_MAX_CODES + 1}"
@@ -37,7 +37,7 @@ class Values:
             raise _too_many(term, f"more than {_MAX_CODES - 1:,}")
         return cls(source, term, only, {value: text for value in values if (text := _text(value))})
 
-    def find(self, values: Sequence[Any]) -> Found | None:
+    def find(self, values: Sequence[Any]) -> Culprit | None:
         listed = f"CAST([{', '.join(map(literal, values))}] AS {self.term.type}[])"
         return self.source.find(self.term, f"list_contains({listed}, v)", self.only)
 
@@ -60,7 +60,7 @@ class Values:
 
 
 def code_states(
-    source: Source,
+    source: SourceView,
     term: Term,
     recode: Mapping[str, Sequence[Code | CodeRange]] | None = None,
     only: Term | None = None,
@@ -87,7 +87,7 @@ def code_states(
 
 
 def code_flags(
-    source: Source, term: Term, mend: str, codes: EventCodes | None = None, only: Term | None = None
+    source: SourceView, term: Term, mend: str, codes: EventCodes | None = None, only: Term | None = None
 ) -> Term:
     """The term as 0 or 1."""
     values, codes = Values.of(source, term, only), codes or EventCodes()

@@ -12,12 +12,13 @@ from sojourn.schemas.outline import Outline
 from sojourn.schemas.study import Study
 from sojourn.schemas.tables.derived import ATTRITION, Shape
 from sojourn.transforms.plan import Plan, Tally
+from sojourn.transforms.queries import queries
 from sojourn.transforms.staging.carried import add_covariates, add_design, carried_shape, check_carried
 from sojourn.transforms.staging.durations import Times, add_durations, check_durations, durations_order
 from sojourn.transforms.staging.panel import add_panel, check_panel, panel_order
 from sojourn.transforms.staging.reported import add_reported, check_reported
-from sojourn.transforms.staging.source import Source
-from sojourn.transforms.staging.stage import Cut, DateReader, Stage, cut
+from sojourn.transforms.staging.source import SourceView
+from sojourn.transforms.staging.stage import Cut, Stage, cut
 
 
 @dataclass(frozen=True)
@@ -53,11 +54,10 @@ def stage_source(
     study: Study,
     table: str,
     batch_rows: int,
-    date_reader: DateReader,
     name_row: Callable[[int], str] = lambda row: f"row {row + 1:,}",
 ) -> Prepared:
     """Resolve the study against the table, refuse what is at fault, and leave the staged rows in a TEMP table."""
-    stage = Stage(study, Source(con, study, table), date_reader)
+    stage = Stage(study, SourceView(con, study, table))
     tally = _count_rows(stage)
     is_panel, reported = study.layout in ("wide", "long", "episodes"), study.recurrence.reported
     calendar, states, destinations = list[int](), list[str](), list[str]()
@@ -162,7 +162,7 @@ def _check_ids(stage: Stage, name_row: Callable[[int], str]) -> None:
             "Fill it in, or leave such rows out with [source] where."
         )
     if stage.one_row_each:
-        rows = "(SELECT person_id, source_row, lag(person_id) OVER () AS id_before FROM staged)"
+        rows = f"({queries('staging')['ids_before']})"
         mend = (
             "A wide file has one row for each person: remove the repeats, add a column to [source] id, "
             'or, if a row is a wave, write layout = "long".'
@@ -171,8 +171,7 @@ def _check_ids(stage: Stage, name_row: Callable[[int], str]) -> None:
     elif len(source.ids) > 1:
         parts = [source.id_part(name) for name in source.ids]
         dashed = " OR ".join(f"contains({part}, '-')" for part in parts)
-        ids = f"SELECT DISTINCT [{', '.join(parts)}] AS parts FROM {source.table} WHERE {dashed}"
-        rows = f"(SELECT array_to_string(parts, '-') AS person_id FROM ({ids}) GROUP BY ALL HAVING count(*) > 1)"
+        rows = f"({queries('staging')['ids_alike'].format(parts=', '.join(parts), source=source.table, dashed=dashed)})"
         mend = "Remove the dashes from the id's columns."
         stage.refuse("true", "[source] id: different ids read the same once joined with '-'", mend, rows=rows)
 

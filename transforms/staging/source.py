@@ -64,7 +64,7 @@ class Term:
 
 
 @dataclass(frozen=True)
-class Found:
+class Culprit:
     """A value at fault, and where it first stands."""
 
     value: Any
@@ -76,7 +76,7 @@ class Found:
         return f"{value} ({f'column {self.column}, ' if self.column else ''}person {self.person})"
 
 
-class Source:
+class SourceView:
     """Queries name the source's columns, `__id` and `__row`; each sees only the columns that it mentions."""
 
     def __init__(self, con: duckdb.DuckDBPyConnection, study: Study, table: str) -> None:
@@ -145,7 +145,7 @@ class Source:
         except VALUE_FAULTS as error:
             raise DataError(f"{place}: {first_line(error)}") from None
 
-    def find(self, term: Term, condition: str, only: Term | None = None) -> Found | None:
+    def find(self, term: Term, condition: str, only: Term | None = None) -> Culprit | None:
         """The first value `v`, not NULL, that meets the condition. `only` says which of the values count."""
         cells = self.select(
             f"__row, __id, {term.values} AS v, {term.places} AS i, {only.values if only else 'true'} AS o"
@@ -154,7 +154,7 @@ class Source:
             f"SELECT v, __id, i FROM ({cells}) WHERE o AND v IS NOT NULL AND ({condition}) ORDER BY __row, i LIMIT 1"
         )
         for value, person, at in self.fetch(query, term.place):
-            return Found(value, person, term.columns[at] if term.columns else None)
+            return Culprit(value, person, term.columns[at] if term.columns else None)
         return None
 
     def _rows(self, mentions: str) -> str:

@@ -1,7 +1,7 @@
 """The staged table: the terms that a study uses, under fixed names, sorted by person."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,12 +10,11 @@ import polars as pl
 
 from sojourn.schemas.errors import DataError, listing
 from sojourn.schemas.study import Study
-from sojourn.transforms.staging.source import VALUE_FAULTS, Source, Term
+from sojourn.transforms.queries import queries
+from sojourn.transforms.staging.dates import date_sql
+from sojourn.transforms.staging.source import VALUE_FAULTS, SourceView, Term
 
 STAGED = "sojourn_staged"
-
-# The connection, a relation, expressions over it, `date_format` and the study key; the expressions as dates.
-DateReader = Callable[[duckdb.DuckDBPyConnection, str, list[str], str | None, str], list[str]]
 
 
 @dataclass(frozen=True)
@@ -31,8 +30,7 @@ class Cut:
 @dataclass
 class Stage:
     study: Study
-    source: Source
-    date_reader: DateReader
+    source: SourceView
     terms: dict[str, Term] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
@@ -47,7 +45,7 @@ class Stage:
         place = terms[0].place + "".join(f", {term.place.split()[-1]}" for term in terms[1:])
         for term in terms:
             self.source.fetch(self.source.select(f"count({term.sql})"), term.place)
-        read = self.date_reader(self.source.con, relation, [t.sql for t in terms], self.study.source.date_format, place)
+        read = date_sql(self.source.con, relation, [t.sql for t in terms], self.study.source.date_format, place)
         kinds = self.source.con.execute(f"DESCRIBE SELECT {', '.join(read)} FROM {relation}").fetchall()
         return [
             Term(sql, kind, term.place).cast("DATE" if kind == "DATE" else "DOUBLE")
@@ -68,7 +66,7 @@ class Stage:
 
     def fetch(self, query: str) -> list[tuple[Any, ...]]:
         """Run a query in which `staged` is the staged table."""
-        return self.source.con.execute(f"WITH staged AS NOT MATERIALIZED (FROM {STAGED}) {query}").fetchall()
+        return _fetch(self.source.con, query)
 
     def holds(self, condition: str) -> bool:
         """Whether no staged row fails the condition."""
@@ -76,10 +74,7 @@ class Stage:
 
     def refuse(self, condition: str, fault: str, mend: str, value: str = "NULL", rows: str = "staged") -> None:
         """Refuse the data if any row meets the condition, naming the persons and, for each, a `value`."""
-        found = self.fetch(
-            f"SELECT person_id, min({value}), count(*) OVER () FROM {rows} WHERE {condition} "
-            "GROUP BY person_id ORDER BY length(person_id), person_id LIMIT 5"
-        )
+        found = self.fetch(queries("staging")["at_fault"].format(value=value, rows=rows, condition=condition))
         if found:
             names = [person if shown is None else f"{person} ({_shown(shown)})" for person, shown, _ in found]
             raise DataError(f"{fault} for {persons(names, found[0][2])}. {mend}")
@@ -87,10 +82,14 @@ class Stage:
     def refuse_changing(self, name: str, mend: str) -> None:
         """Refuse a term that has two values for one person."""
         if not self.one_row_each:
-            rows = f'(SELECT person_id, min("{name}") AS low, max("{name}") AS high FROM staged GROUP BY person_id)'
+            rows = f"({queries('staging')['person_range'].format(name=name)})"
             fault = f"{self.terms[name].place}: the value changes from row to row"
             shown = "NULL" if self.terms[name].columns else "low || ' and ' || high"
             self.refuse("low <> high", fault, mend, shown, rows)
+
+
+def _fetch(con: duckdb.DuckDBPyConnection, query: str) -> list[tuple[Any, ...]]:
+    return con.execute(f"WITH staged AS NOT MATERIALIZED (SELECT rowid AS place, * FROM {STAGED}) {query}").fetchall()
 
 
 def date_literal(text: str) -> str:
@@ -111,14 +110,8 @@ def _shown(value: object) -> str:
 
 def cut(con: duckdb.DuckDBPyConnection, row_size: str, one_row_each: bool, batch_rows: int) -> list[Cut]:
     """Batches of about `batch_rows`, where `row_size` is SQL for what one staged row grows into."""
-    sizes = f"SELECT rowid AS first_row, {row_size} AS size FROM {STAGED}"
-    if not one_row_each:
-        sizes = f"SELECT min(rowid) AS first_row, sum({row_size}) AS size FROM {STAGED} GROUP BY person_id"
-    before = "sum(size) OVER (ORDER BY first_row ROWS UNBOUNDED PRECEDING) - size"
-    starts = con.execute(
-        f"SELECT min(first_row), count(*) FROM (SELECT first_row, CAST({before} AS BIGINT) // {batch_rows} AS batch "
-        f"FROM ({sizes})) GROUP BY batch ORDER BY batch"
-    ).fetchall()
+    sizes = queries("staging")["row_sizes" if one_row_each else "person_sizes"].format(size=row_size)
+    starts = _fetch(con, queries("staging")["batch_starts"].format(sizes=sizes, batch_rows=batch_rows))
     ((n_rows,),) = con.execute(f"SELECT count(*) FROM {STAGED}").fetchall()
     cuts, person = [], 1
     for (first, n_persons), (end, _) in zip(starts, [*starts[1:], (n_rows, 0)], strict=True):

@@ -29,14 +29,12 @@ class TwoSpellingsError(DataError):
 
 
 def date_sql(
-    con: DuckDBPyConnection, relation_sql: str, expressions: list[str], date_format: str | None, place: str
+    con: DuckDBPyConnection, relation: str, expressions: list[str], date_format: str | None, place: str
 ) -> list[str]:
     """Each expression as a DATE if it holds dates or text that spells them; numbers stay as they are.
 
-    `relation_sql` is what may follow FROM, or a query. With a `date_format`, numbers such as 20200131 are dates too.
+    `relation` is what may follow FROM. With a `date_format`, numbers such as 20200131 are dates too.
     """
-    is_query = relation_sql.lstrip()[:7].upper().split()[0] in ("SELECT", "FROM", "WITH")
-    relation = f"({relation_sql})" if is_query else relation_sql
     described = con.execute(f"DESCRIBE SELECT {', '.join(expressions)} FROM {relation}").fetchall()
     result, texts, empty = list(expressions), {}, []
     for at, (expression, (_, kind, *_)) in enumerate(zip(expressions, described, strict=True)):
