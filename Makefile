@@ -7,9 +7,12 @@ PARTS := schemas transforms models warehouse pipelines
 setup: .venv/installed
 
 # pip compiles on one core, and the libraries' own tests too. Files meant for a newer Python fail, harmlessly.
-.venv/installed: pyproject.toml .constraints.txt
+# A strict editable install would miss new files, so editors are pointed at the tree of links below.
+.venv/installed: pyproject.toml .constraints.txt | build/tree/sojourn
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c .constraints.txt -e ".[dask,dev]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c .constraints.txt -e ".[dask,dev]" \
+		--config-settings editable_mode=lenient
+	echo "$(CURDIR)/build/tree" > "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/sojourn-tree.pth"
 	$(BIN)/python -W ignore -m compileall -qq -j 0 -x "/tests/" .venv/lib $(PARTS) || true
 	touch $@
 
@@ -22,13 +25,13 @@ demo: setup
 test: setup
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
-# mypy and import-linter cannot follow an editable install's import hook, so they get a tree of links.
+# Editors, mypy and import-linter cannot follow an editable install's import hook, so they get a tree of links.
 build/tree/sojourn:
 	mkdir -p $@
 	for part in $(PARTS); do ln -sfn ../../../$$part $@/$$part; done
 	ln -sf ../../../pipelines/top/__init__.py ../../../pipelines/top/py.typed $@
 
-lint: setup build/tree/sojourn
+lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p sojourn

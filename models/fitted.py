@@ -168,10 +168,10 @@ def _tabulate(
         frames |= {"coefficients": result.estimates.table(), "covariance": result.estimates.covariance_table()}
     if result.coefficients is not None:
         frames["coefficients"] = result.coefficients
-    return Fitted(name, spec, {table: _conform(name, table, frames.get(table)) for table in RESULTS})
+    return Fitted(name, spec, {table: conform(name, table, frames.get(table)) for table in RESULTS})
 
 
-def _conform(model: str, table: str, frame: pl.DataFrame | None) -> pl.DataFrame:
+def conform(model: str, table: str, frame: pl.DataFrame | None) -> pl.DataFrame:
     schema = {column.name: _TYPES[column.type] for column in RESULTS[table].columns}
     if frame is None or frame.is_empty():
         return pl.DataFrame(schema=schema)

@@ -1,26 +1,26 @@
-"""Models on a plain Polars frame, with no warehouse."""
+"""Models on a plain data frame, with no warehouse."""
 
+import re
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import polars as pl
 
+from sojourn.models.bare import OUTCOMES, ROLES, as_polars, cast_in_roles, completed, from_brackets, split_into_periods
 from sojourn.models.core.survey import Survey
 from sojourn.models.core.table import FrameTable
 from sojourn.models.fitted import Data, Fitted
 from sojourn.models.plan import fit_planned, parse_models, plan
 from sojourn.schemas.derived import Tables
-from sojourn.schemas.errors import DataError, FitError, StudyError, listing
+from sojourn.schemas.errors import DataError, FitError, StudyError, listing, nearest
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.study.design import Design
 from sojourn.schemas.study.series import find_column, resolve
 
-Frames = pl.DataFrame | Mapping[str, pl.DataFrame]
-
 
 def fit(
-    data: Frames,
+    data: Any,
     *,
     design: Mapping[str, Any] | None = None,
     outline: Outline | None = None,
@@ -30,9 +30,12 @@ def fit(
     """Fit one model, given by the keys of a study file's `[models.*]` table. Raises FitError if it has no estimate.
 
     `data` is the table that the kind reads, or the derived tables by name. `design` takes the keys of `[design]`,
-    with names of columns for values; the tables of `derive_tables` bring their study's own.
+    with names of columns for values; the tables of `derive_tables` bring their study's own. `weight` and the keys
+    in `ROLES`, such as `duration`, say which column plays that part.
     """
-    fitted = list(fit_models(data, {"model": keys}, design=design, outline=outline, batch_rows=batch_rows).values())
+    roles = {role: keys.pop(role) for role in (*ROLES, "weight") if role in keys}
+    models = fit_models(data, {"model": keys}, design=design, outline=outline, batch_rows=batch_rows, **roles)
+    fitted = list(models.values())
     if len(fitted) > 1:
         raise StudyError(f"these keys give {len(fitted)} models. Use fit_models.")
     if fitted[0].summary["status"] != "ok":
@@ -41,23 +44,26 @@ def fit(
 
 
 def fit_models(
-    data: Frames,
+    data: Any,
     models: Mapping[str, Mapping[str, Any]],
     *,
     design: Mapping[str, Any] | None = None,
     outline: Outline | None = None,
     batch_rows: int | None = None,
+    weight: str | None = None,
+    **roles: str,
 ) -> dict[str, Fitted]:
     """Fit several models, which may be compared with each other. A failed one has the status 'failed'."""
-    frames = {"": data} if isinstance(data, pl.DataFrame) else dict(data)
+    frames = _frames(data, roles, models)
+    design = design if weight is None else {**(design or {}), "weight": weight}
     bracketed = any("lower" in frame and not {"duration", "time"} & set(frame.columns) for frame in frames.values())
-    frames = {name: _from_brackets(frame) for name, frame in frames.items()} if bracketed else frames
+    frames = {name: from_brackets(frame) for name, frame in frames.items()} if bracketed else frames
     everyone = frames.get("persons", next(iter(frames.values())))
-    frames = {name: _completed(frame, everyone) for name, frame in frames.items()}
+    frames = {name: completed(frame, everyone) for name, frame in frames.items()}
     everyone = frames.get("persons", next(iter(frames.values())))
     if isinstance(data, Tables):
         outline = outline or data.derived.outline
-    outline = outline or _outline(frames).model_copy(update={"bracketed": bracketed})
+    outline = outline or _outline(frames, of_spells="duration" in roles).model_copy(update={"bracketed": bracketed})
     if isinstance(data, Tables) and design is None:
         declared = data.design
         if "replicate_weights" in frames:
@@ -72,6 +78,10 @@ def fit_models(
         if name not in frames and "" not in frames:
             raise StudyError(f"the model reads the table {name}, which is not among {listing(frames)}.")
         frame = frames[name if name in frames else ""]
+        if name == "person_spell_period" and name not in frames and "duration" in frame:
+            if "duration" in roles and "period" in frame:
+                raise StudyError("the spells are split into periods, so rename the data's own column `period`.")
+            frame = frame if "period" in frame else split_into_periods(frame)
         if design is not None and declared.weight is not None:
             frame = frame.with_columns(weight=_weights(frame, str(declared.weight)))
         return FrameTable(frame, batch_rows)
@@ -83,63 +93,28 @@ def fit_models(
     return fitted
 
 
-def _from_brackets(frame: pl.DataFrame) -> pl.DataFrame:
-    """As the durations layout reads `lower` and `upper`: no upper end means censored, and no lower end 0."""
-    if "upper" not in frame.columns:
-        raise DataError("the column `lower` needs `upper` beside it, with NULL where a spell is censored.")
-    lower, upper = (pl.col(name).cast(pl.Float64).fill_nan(None) for name in ("lower", "upper"))
-    frame = frame.with_columns(lower.fill_null(0), pl.when(upper.is_finite()).then(upper).alias("upper"))
-    if (frame["lower"] > frame["upper"]).any():
-        raise DataError("`lower` is above `upper` in some rows.")
-    return frame.with_columns(duration=pl.coalesce("upper", "lower"), event=pl.col("upper").is_not_null())
+def _frames(data: Any, roles: Mapping[str, str], models: Mapping[str, Mapping[str, Any]]) -> dict[str, pl.DataFrame]:
+    """The tables by name. A single frame, which serves as whichever is read, has the name ''."""
+    for role, given in roles.items():
+        if role not in ROLES:
+            raise StudyError(f"unknown key {role!r}. {nearest(role, ROLES)}")
+        if isinstance(data, Mapping):
+            raise StudyError(f"{role}: this names a column of a single frame, and the data is several tables.")
+        formulas = " ".join(str(keys.get("formula", "")) for keys in models.values())
+        if role in OUTCOMES and given in re.findall(r"[\w.]+", formulas):
+            raise StudyError(f"formula: {given!r} is the outcome, so it cannot also be a covariate.")
+    if isinstance(data, Mapping):
+        return {name: as_polars(frame) for name, frame in data.items()}
+    return {"": cast_in_roles(as_polars(data), roles)}
 
 
-def _completed(frame: pl.DataFrame, everyone: pl.DataFrame) -> pl.DataFrame:
-    """With the columns that a bare frame of durations or periods implies, in key order."""
-    frame = frame.with_columns(
-        pl.col(pl.Categorical, pl.Enum).cast(pl.String),
-        pl.col(pl.Boolean).cast(pl.Int32),
-        pl.col(pl.Float32).cast(pl.Float64),
-    ).with_columns(pl.col(name).cast(pl.String) for name in ("person_id", "state", "next_state") if name in frame)
-    if "person_no" not in frame and "person_id" in frame:
-        ids = everyone["person_id"].cast(pl.String).unique().to_frame()
-        ids = ids.sort(pl.col("person_id").str.len_chars(), "person_id").with_row_index("person_no", 1)
-        frame = frame.join(ids.cast({"person_no": pl.Int32}), "person_id")
-    elif "person_no" not in frame:
-        frame = frame.with_columns(person_no=pl.int_range(1, pl.len() + 1, dtype=pl.Int32))
-    if "event" in frame and not frame["event"].cast(pl.Float64).is_in([0.0, 1.0]).fill_null(False).all():
-        raise DataError("the column `event` must be 0 or 1 in every row.")
-    implied: dict[str, pl.Expr] = {"person_id": pl.col("person_no").cast(pl.String)}
-    if "duration" in frame and "event" in frame:
-        implied |= {
-            "entry": pl.lit(0),
-            "lower": pl.col("duration"),
-            "upper": pl.when(pl.col("event") == 1).then("duration"),
-        }
-        implied["spell"] = pl.int_range(1, pl.len() + 1).over("person_no")
-    if "period" in frame:
-        width = pl.col("width") if "width" in frame else pl.lit(1)
-        implied |= {"width": width, "t_start": pl.col("period") - 1, "t_stop": pl.col("period") - 1 + width}
-        implied["spell"] = pl.lit(1)
-    if "spell" in implied:
-        implied |= {"state": pl.lit("at_risk"), "left_censored": pl.lit(0), "after_gap": pl.lit(0)}
-    frame = frame.with_columns(**{name: value for name, value in implied.items() if name not in frame})
-    if "event" in frame:
-        frame = frame.cast({"event": pl.Int32})
-    if "duration" in frame and "entry" in frame:
-        wrong = frame.filter(~(pl.col("duration") >= pl.col("entry")).fill_null(False) | (pl.col("entry") < 0))
-        if wrong.height:
-            raise DataError(f"0 <= entry <= duration does not hold for person {listing(wrong['person_id'])}.")
-    return frame.sort([name for name in ("person_no", "spell", "period", "wave") if name in frame], maintain_order=True)
-
-
-def _outline(frames: Mapping[str, pl.DataFrame]) -> Outline:
+def _outline(frames: Mapping[str, pl.DataFrame], of_spells: bool) -> Outline:
     def levels(name: str) -> list[Any]:
         return sorted(
             {level for frame in frames.values() if name in frame for level in frame[name].drop_nulls().unique()}
         )
 
-    panel = bool(levels("start_wave") or levels("wave")) and "durations" not in frames
+    panel = bool(levels("start_wave") or levels("wave")) and not of_spells
     spells, periods = frames.get("spells"), frames.get("person_spell_period")
     varying = []
     if periods is not None and spells is not None:

@@ -32,6 +32,10 @@ class PassingError(SojournError):
     """A fault that may be gone on the next try: a busy warehouse, a full disk, a file being written."""
 
 
+class SojournWarning(UserWarning):
+    """A result may not mean what it seems to. The Python interface raises these where a run would print them."""
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """`a, b, c and 40 more`, so that a message stays a few lines long."""
     names = [str(item) for item in items]

@@ -33,7 +33,8 @@ def show(
     """With no name, the whole warehouse; with one, a model or a table; with more, the models side by side."""
     models, most = load_models(warehouse), None if everything else _ROWS
     if not names:
-        yield from _contents(warehouse, list(models.values()), target, everything)
+        yield from contents(warehouse, list(models.values()), everything)
+        yield from _next(sample.Run.of(warehouse), list(models.values()), target)
         return
     if len(names) == 1 and not named(models, names[0]):
         try:
@@ -52,12 +53,16 @@ def show(
         yield from comparison.side_by_side(chosen, fold=not everything, width=width)
         return
     for model in chosen:
-        yield Line(f"{model.name}: {model.description}", "heading")
-        yield from estimates.details(model, most=most)
-        yield from estimates.life_table(warehouse, model, most)
+        yield from one_model(warehouse, model, most)
 
 
-def _contents(warehouse: Warehouse, models: Sequence[Model], target: str, everything: bool) -> Iterator[Block]:
+def one_model(warehouse: Warehouse, model: Model, most: int | None, fold: bool = False) -> Iterator[Block]:
+    yield Line(f"{model.name}: {model.description}", "heading")
+    yield from estimates.details(model, fold, most)
+    yield from estimates.life_table(warehouse, model, most)
+
+
+def contents(warehouse: Warehouse, models: Sequence[Model], everything: bool = False) -> Iterator[Block]:
     run = sample.Run.of(warehouse)
     yield from sample.brief(run)
     yield Line(f"Run at {run.row['started_at']:%Y-%m-%d %H:%M} UTC, and published in {warehouse.path}.", "note")
@@ -76,7 +81,6 @@ def _contents(warehouse: Warehouse, models: Sequence[Model], target: str, everyt
     if models:
         yield Line("Models", "heading")
         yield from _models(models, None if everything else _ROWS)
-    yield from _next(run, models, target)
 
 
 def _models(models: Sequence[Model], most: int | None) -> Iterator[Block]:

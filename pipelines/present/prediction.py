@@ -53,7 +53,7 @@ class Stored:
             raise unknown_model(warehouse, name, list(models))
         spec, predictor, status, message, n_terms = found[0]
         if status != "ok":
-            raise StudyError(f"The model {name} failed, so it cannot predict: {message}")
+            raise StudyError(f"The model {name} failed, so it has no estimates: {message}")
         return cls(name, spec, predictor, min(_BATCH_CELLS // max(n_terms, 1), 200_000))
 
     def predict(self, frame: pl.DataFrame) -> pl.DataFrame:

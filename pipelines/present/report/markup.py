@@ -12,6 +12,15 @@ from sojourn.pipelines.present.report.style import Chart, NothingToDrawError
 
 Html = NewType("Html", str)
 
+_FRAGMENT_STYLE = Html("""
+.sojourn h3, .sojourn p { margin: .4em 0 !important }
+.sojourn table { margin: .6em 0 !important; font-variant-numeric: tabular-nums; table-layout: auto !important }
+.sojourn .t { text-align: left !important }
+.sojourn .note { opacity: .7 }
+.sojourn .code { font-family: monospace }
+.sojourn .warning, .sojourn .error { border-left: 4px solid #e69f00; padding-left: .6em }
+""")
+
 
 def text(content: str) -> Html:
     return Html(html.escape(printable(content)))
@@ -25,6 +34,11 @@ def tag(name: str, *children: Html, **attributes: str) -> Html:
 
 def blocks(found: Iterable[Block]) -> Html:
     return Html("\n".join(_grid(block) if isinstance(block, Grid) else _line(block) for block in found))
+
+
+def fragment(found: Iterable[Block]) -> Html:
+    """For a notebook's cell, whose page has its own colours and fonts."""
+    return tag("div", tag("style", _FRAGMENT_STYLE), blocks(found), class_="sojourn")
 
 
 def folded(title: str, *children: Html) -> Html:

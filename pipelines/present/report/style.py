@@ -2,7 +2,8 @@
 
 import io
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,21 +71,33 @@ class Chart:
     # Fills the figure, and returns its caption.
     draw: Callable[[Figure], str]
 
+    def fill(self, figure: Figure, titled: bool) -> str:
+        """Draw on an empty figure, within `styled`, and return the caption."""
+        figure.set_size_inches(WIDTH, 3.4)
+        figure.set_layout_engine("constrained")
+        caption = self.draw(figure)
+        if titled:
+            figure.suptitle(label(self.title, 90), x=0.005, ha="left", fontsize=12, fontweight="bold")
+            figure.set_figheight(figure.get_figheight() + 0.3)
+        return caption
+
     def render(self, format: str, titled: bool = False) -> tuple[bytes, str]:
         """The file's content, and the caption."""
-        with matplotlib.rc_context(), warnings.catch_warnings():
-            matplotlib.rcdefaults()
-            matplotlib.rcParams.update(_SETTINGS)
+        with styled(), warnings.catch_warnings():
             if format == "svg":  # whose text is set by the viewer, in fonts that matplotlib may lack
                 warnings.filterwarnings("ignore", "Glyph .* missing from")
-            figure = Figure(figsize=(WIDTH, 3.4), layout="constrained")
-            caption = self.draw(figure)
-            if titled:
-                figure.suptitle(label(self.title, 90), x=0.005, ha="left", fontsize=12, fontweight="bold")
-                figure.set_figheight(figure.get_figheight() + 0.3)
-            content = io.BytesIO()
+            figure, content = Figure(), io.BytesIO()
+            caption = self.fill(figure, titled)
             figure.savefig(content, format=format, dpi=160, metadata=_METADATA[format])
         return content.getvalue(), caption
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with matplotlib.rc_context():
+        matplotlib.rcdefaults()
+        matplotlib.rcParams.update(_SETTINGS)
+        yield
 
 
 def label(text: str, most: int = 36) -> str:

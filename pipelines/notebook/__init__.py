@@ -1,0 +1,1 @@
+"""What `import sojourn` offers: fits that print and plot themselves, from a frame or from a warehouse."""
