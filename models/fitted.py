@@ -64,6 +64,14 @@ class Fitted:
         return self.tables["life_table"]
 
     @property
+    def flows(self) -> pl.DataFrame:
+        return self.tables["flows"]
+
+    @property
+    def expectancies(self) -> pl.DataFrame:
+        return self.tables["expectancies"]
+
+    @property
     def statistics(self) -> dict[str, float | None]:
         return dict(self.tables["statistics"].select("name", "value").iter_rows())
 

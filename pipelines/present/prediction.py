@@ -21,7 +21,7 @@ from sojourn.schemas.study.source import Files
 from sojourn.warehouse.connection import Connection, open_private
 from sojourn.warehouse.labels import stored_study
 from sojourn.warehouse.readers.base import Request
-from sojourn.warehouse.readers.stack import Plan, Stack
+from sojourn.warehouse.readers.stack import Stack, StoragePlan
 from sojourn.warehouse.reading import Warehouse, query_faults
 
 # Rows times parameters in a batch: a prediction builds its rows' dense matrix.
@@ -123,7 +123,7 @@ def _read(warehouse: Warehouse, file: Path, con: Connection, scratch: Path) -> l
     ids = {name.casefold() for name in ("person_id", *(study.source.id if study else ()))}
     report = Ingested()
     stack.store(
-        con, "new_rows", Plan(stack.names, [n for n in stack.names if n.casefold() in ids], stack.names), report
+        con, "new_rows", StoragePlan(stack.names, [n for n in stack.names if n.casefold() in ids], stack.names), report
     )
     return report.warnings
 

@@ -28,7 +28,7 @@ def model_charts(subject: Subject, model: Model) -> Iterator[Chart]:
     yield from fitted.coefficient_charts(model)
     if model.traits.empirical:
         yield survival.model_chart(subject, model)
-    if model.traits.hazards and not model.traits.family:
+    if model.traits.hazards and not model.traits.family and subject.has("person_spell_period"):
         yield hazards.fit_chart(subject, model.name, [model])
     yield from fitted.curve_charts(subject, model)
 

@@ -44,7 +44,7 @@ def keys():
             yield f"{prefix}.{key}".strip(".")
             yield from paths(part, root, f"{prefix}.{key}".strip("."))
 
-    sections = {kind: getattr(import_module(f"sojourn.models.kinds.{kind}"), name) for kind, name in KINDS.items()}
+    sections = {kind: getattr(import_module(f"sojourn.models.kinds.{kind}"), KINDS[kind].spec) for kind in KINDS}
     schemas = {name: section.model_json_schema() for name, section in {"study": Study, **sections}.items()}
     return {name: sorted(set(paths(schema, schema))) for name, schema in schemas.items()}
 
