@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from sojourn.models.core.sample import formula_variables
 from sojourn.models.core.spec import Spec, WithExit, WithFormula
 from sojourn.models.fitted import Data, Fitted, fit_model, named
 from sojourn.models.registry import parse_spec
@@ -28,9 +27,7 @@ def parse_models(models: Mapping[str, Mapping[str, Any]], design: Design) -> dic
     specs = {name: parse_spec(keys, f"models.{name}") for name, keys in models.items()}
     for name, spec in specs.items():
         with named(name):
-            variables = formula_variables(spec)
-            if {"event", "next_state"} & set(variables):
-                raise StudyError("formula: `event` and `next_state` are the outcome. For one kind of exit, use `to`.")
+            spec.variables()
             if spec.variance == "design" and design.strata is None and design.psu is None:
                 raise StudyError('variance = "design" needs `strata` or `psu` under [design].')
             if spec.variance == "replicate" and design.replicates is None:

@@ -54,7 +54,7 @@ def tests(
     estimates = result.estimates
     assert estimates is not None
     found = []
-    if sample.variance != "model" or sample.weighted or result.log_likelihood is None:
+    if sample.robust or sample.weighted or result.log_likelihood is None:
         # The test is of the variance, sd^2, which lies half as many standard errors from 0 as sd does.
         halved = np.where(boundary & np.isin(estimates.names, FRAILTY), 0.5, 1)
         found.append(wald(against, replace(estimates, theta=estimates.theta * halved), free))

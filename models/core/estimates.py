@@ -41,6 +41,8 @@ class Estimates:
     unbounded: Floats | None = None
     null: Floats | None = None
     df: float | None = None
+    # Under replicate weights, a row of estimates for each.
+    refits: Floats | None = None
 
     @classmethod
     def of(cls, names: Sequence[str], maximum: Maximum, covariance: Floats, df: float | None) -> Self:

@@ -17,7 +17,7 @@ from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards, add
 from sojourn.models.core.terms import Terms
-from sojourn.models.core.variance import Scores, covariance
+from sojourn.models.core.variance import Scores, estimated
 
 Data = Mapping[str, Floats]
 
@@ -134,7 +134,7 @@ class Regression:
             blocks = self.blocks.keep(lambda block: block.reweighted(multiplier))
             return self.own(self.maximise(theta, blocks), maximum).estimate
 
-        bread = maximum.inverse(self._expected(theta)) if self.sample.variance != "replicate" else self.gram
+        bread = maximum.inverse(self._expected(theta))
         scores = partial(self.blocks.view, partial(_scores, likelihood, theta))
         return self.report(maximum, bread, scores, refit)
 
@@ -151,10 +151,7 @@ class Regression:
         For a kind that has its own likelihood on these blocks, `further` names the parameters that it appends.
         """
         own, turn = self.own(maximum), self._turn(len(maximum.theta))
-        found = covariance(self.sample, own.estimate, bread, scores, refit)
-        if self.sample.variance != "replicate":
-            found = turn @ found @ turn.T
-        return Estimates.of([*self.names, *further], own, found, self.sample.df)
+        return estimated(self.sample, [*self.names, *further], own, bread, scores, refit, turn)
 
     def fit(self, start: Floats) -> Result:
         maximum = self.maximise(start)

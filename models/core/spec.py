@@ -1,20 +1,22 @@
 """The base of every kind of model: its keys in the study file, and the hooks through which it gets its rows."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import polars as pl
 from pydantic import Field
 
+from sojourn.models.core.result import Result
+from sojourn.models.core.sample import Sample
+from sojourn.models.core.survey import Variance
 from sojourn.schemas.errors import StudyError, nearest
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.study.section import Code, Expr, OneOrMore, Section, State
 
-if TYPE_CHECKING:
-    from sojourn.models.core.result import Result
-    from sojourn.models.core.sample import Sample
-
-Variance = Literal["model", "cluster", "design", "replicate"]
+_TIMES = ("entry", "duration", "lower", "upper", "t_start", "t_stop", "time")
+_UNKNOWN_YET = "It is known only when the spell ends."
+_EXIT = dict.fromkeys(("event", "next_state"), f"{_UNKNOWN_YET} For one kind of exit, use `to`.")
+_LENGTH = dict.fromkeys(("duration", "lower", "upper", "end_wave", "censor_reason"), _UNKNOWN_YET)
 
 
 class Spec(Section):
@@ -29,6 +31,8 @@ class Spec(Section):
     # Whether the estimator is valid for left-censored spells, and so keeps them by default.
     keeps_left_censored: ClassVar[bool] = False
     keeps_absorbing: ClassVar[bool] = False
+    # Whether it uses only the risk set at each time, and so is valid for the spells that outlast a landmark.
+    by_risk_sets: ClassVar[bool] = False
 
     def table(self, outline: Outline) -> str:
         """The derived table that holds the model's rows."""
@@ -37,6 +41,22 @@ class Spec(Section):
     def columns(self, outline: Outline) -> list[str]:
         """The table's own columns that `fit` reads, besides `person_no` and `event`. They may hold NULL."""
         return ["entry", "duration"]
+
+    def times(self, outline: Outline) -> list[str]:
+        """Those of `columns` that are times on one clock. Values that differ only by rounding are made equal."""
+        return [name for name in self.columns(outline) if name in _TIMES]
+
+    def marks(self) -> list[float]:
+        """Times that the keys name, such as breaks. A time that differs from one only by rounding becomes it."""
+        return []
+
+    def outcomes(self, outline: Outline) -> dict[str, str]:
+        """The table's columns that no key may use as an input, each with the reason."""
+        return _EXIT | _LENGTH if self.table(outline) == "spells" else _EXIT
+
+    def variables(self) -> list[str]:
+        """The table's columns that the formula uses."""
+        return []
 
     def covariates(self) -> list[str]:
         """Columns named in keys such as `by`. A row that lacks one is left out and counted in `n_dropped`."""
@@ -67,7 +87,7 @@ class Spec(Section):
         """The models that this table of the study stands for, by name."""
         return {name: self}
 
-    def fit(self, sample: "Sample") -> "Result":
+    def fit(self, sample: Sample) -> Result:
         raise NotImplementedError
 
     def predict(self, stored: Mapping[str, Any], frame: pl.DataFrame) -> pl.DataFrame:
@@ -100,6 +120,12 @@ class WithFormula(Spec):
     formula: str = "1"
     compare: OneOrMore[str] = Field(default_factory=list)
     profiles: dict[str, dict[str, list[Code] | Code]] = Field(default_factory=dict)
+
+    def variables(self) -> list[str]:
+        # Kinds with no formula need not wait for formulaic to load.
+        from sojourn.models.core.formula import parse
+
+        return [name for name in parse(self.full_formula()).variables if name not in self.made_columns()]
 
     def full_formula(self) -> str:
         """The formula with any terms that the kind adds to it."""

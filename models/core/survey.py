@@ -1,8 +1,8 @@
 """A sample design: strata and PSUs for linearisation, or replicate weights."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Literal, Self
 
 import numpy as np
 import polars as pl
@@ -10,6 +10,8 @@ import polars as pl
 from sojourn.models.core.arrays import Floats, Ints, group_rows, tally
 from sojourn.schemas.errors import DataError, StudyError, listing
 from sojourn.schemas.study.design import Design
+
+Variance = Literal["model", "cluster", "design", "replicate"]
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,18 @@ class Survey:
             Clusters.of(persons(names), design.lonely_psu) if names else None,
             Replicates.of(design, n_replicates, persons) if design.replicates is not None else None,
             design.df,
+        )
+
+    def default(self, *, dependent: bool) -> Variance:
+        """`dependent` if there are weights, or a person has several spells or waves."""
+        return "replicate" if self.replicates else "design" if self.clusters else "cluster" if dependent else "model"
+
+    def under(self, variance: Variance) -> Self:
+        """With only what that variance uses."""
+        return replace(
+            self,
+            clusters=self.clusters if variance == "design" else None,
+            replicates=self.replicates if variance == "replicate" else None,
         )
 
     def df(self, variance: str) -> float | None:

@@ -16,6 +16,11 @@ class Table(Protocol):
     @property
     def columns(self) -> list[str]: ...
 
+    @property
+    def fractional(self) -> list[str]:
+        """The columns of floats."""
+        ...
+
     def shards(self, select: Mapping[str, str], where: str | None) -> Shards[pl.DataFrame]:
         """Each name's SQL expression on the rows that pass `where`: whole persons, in key order, at least one shard."""
         ...
@@ -30,6 +35,10 @@ class FrameTable:
     @property
     def columns(self) -> list[str]:
         return self._frame.columns
+
+    @property
+    def fractional(self) -> list[str]:
+        return [name for name, kind in self._frame.schema.items() if kind.is_float()]
 
     def shards(self, select: Mapping[str, str], where: str | None) -> Shards[pl.DataFrame]:
         try:

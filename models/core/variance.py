@@ -3,17 +3,24 @@
 Linearisation follows Binder (1983) as R's survey package applies it; replication follows Judkins (1990).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from sojourn.models.core.arrays import Floats, Ints, run_starts
+from sojourn.models.core.estimates import Estimates
+from sojourn.models.core.newton import Maximum
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
 from sojourn.schemas.errors import FitError
+
+T = TypeVar("T")
+# The estimate, NaN where there is none, when each row's weight is multiplied by the entry for its person_no.
+Refit = Callable[[Floats], Floats]
 
 
 class Scores(NamedTuple):
@@ -23,24 +30,89 @@ class Scores(NamedTuple):
     values: Floats
 
 
-def covariance(
+def chosen(sample: Sample, *, model: Callable[[], T], linear: Callable[[], T], replicate: Callable[[], T]) -> T:
+    """The one place where the variance is chosen. `linear` serves both clusters and a design."""
+    return {"model": model, "replicate": replicate}.get(sample.variance, linear)()
+
+
+def spread(
     sample: Sample,
     estimate: Floats,
-    bread: Floats,
-    scores: Callable[[], Shards[Scores]],
-    refit: Callable[[Floats], Floats],
+    influence: Callable[[], Shards[Scores]],
+    refit: Refit | None = None,
+    *,
+    model: Callable[[], Floats] | None = None,
+    diagonal: bool = False,
     n_clusters: int | None = None,
 ) -> Floats:
-    """The covariance of the kind in `sample.variance`. `bread` is the inverse information.
+    """The covariance of any estimate, or only its diagonal, from its weighted influence values, which add up to 0.
 
-    `refit` gives the estimate, NaN where there is none, when each row's weight is multiplied by the array's entry
-    for its person_no.
+    Without `refit`, a replicate moves the estimate by its reweighted influence values. Without `model`, the model's
+    variance is that of independent people.
     """
-    if sample.variance == "model":
-        return bread
-    if sample.variance == "replicate":
-        return replicated(sample, estimate, refit)
-    return np.asarray(bread @ linearised(sample, scores(), n_clusters=n_clusters) @ bread.T)
+
+    def linear() -> Floats:
+        return linearised(sample, influence(), diagonal=diagonal, n_clusters=n_clusters)
+
+    def replicate() -> Floats:
+        if refit is not None:
+            return replicated(sample, estimate, refit, diagonal=diagonal)
+        values = influence().keep(_by_person)
+        total = values.sum(lambda shard: shard.values.sum(axis=0))
+        return replicated(
+            sample, total, lambda by: values.sum(lambda shard: by[shard.person] @ shard.values), diagonal=diagonal
+        )
+
+    return chosen(sample, model=model or linear, linear=linear, replicate=replicate)
+
+
+def estimated(
+    sample: Sample,
+    names: Sequence[str],
+    maximum: Maximum,
+    bread: Floats,
+    scores: Callable[[], Shards[Scores]],
+    refit: Refit,
+    turn: Floats | None = None,
+) -> Estimates:
+    """A likelihood's estimates with their covariance. `bread` is the inverse information.
+
+    `turn` maps the parameters of `bread` and `scores` to those of `maximum` and `refit`, if they differ.
+    """
+    refits = None
+    turn = np.eye(len(bread)) if turn is None else turn
+
+    def sandwich() -> Floats:
+        return np.asarray(turn @ (bread @ linearised(sample, scores()) @ bread.T) @ turn.T)
+
+    def replicate() -> Floats:
+        nonlocal refits
+        refits = np.array(list(_each_replicate(sample, lambda _, multiplier: refit(multiplier))))
+        return _squares(sample, maximum.estimate, refits, diagonal=False)
+
+    found = chosen(sample, model=lambda: turn @ bread @ turn.T, linear=sandwich, replicate=replicate)
+    return replace(Estimates.of(names, maximum, found, sample.df), refits=refits)
+
+
+def derived(
+    sample: Sample,
+    estimates: Estimates,
+    function: Callable[[Floats, Floats | None], Floats],
+    delta: Callable[[], tuple[Floats, Floats]] | None = None,
+) -> tuple[Floats, Floats]:
+    """A vector function of the parameters, and its standard errors: the delta method's, or the replicates' own.
+
+    `function` also gets the replicate's multiplier by person_no, or None for the full sample. `delta` replaces
+    central differences.
+    """
+    if estimates.refits is None:
+        return delta() if delta else estimates.delta(lambda theta: function(theta, None))
+    # A term with no estimate stays at its limit.
+    thetas = np.where(estimates.known, estimates.refits, estimates.theta)
+    with np.errstate(all="ignore"):
+        value = (delta() if delta else estimates.delta(lambda theta: function(theta, None)))[0]
+        again = _each_replicate(sample, lambda number, multiplier: function(thetas[number], multiplier))
+        return value, np.sqrt(_squares(sample, value, again, diagonal=True))
 
 
 def linearised(
@@ -51,7 +123,8 @@ def linearised(
     def squares(values: Floats, factor: Floats) -> Floats:
         return np.asarray(factor @ values**2 if diagonal else (values.T * factor) @ values)
 
-    if sample.variance != "design":
+    design = sample.survey.clusters
+    if design is None:
         count = n_clusters or sample.n_persons
         if count < 2:
             raise FitError("a cluster variance needs at least two people.")
@@ -62,8 +135,6 @@ def linearised(
 
         return scores.sum(of_persons) * count / (count - 1)
 
-    design = sample.survey.clusters
-    assert design is not None
     stratum = design.stratum_of_group
 
     def of_groups(shard: Scores) -> tuple[Floats, Floats]:
@@ -79,22 +150,28 @@ def linearised(
     return squares(totals - means[stratum], design.factor[stratum])
 
 
-def replicated(
-    sample: Sample, estimate: Floats, refit: Callable[[Floats], Floats], *, diagonal: bool = False
-) -> Floats:
+def replicated(sample: Sample, estimate: Floats, refit: Refit, *, diagonal: bool = False) -> Floats:
     """The spread of the replicates about the full-sample estimate. NaN for what some replicate cannot estimate."""
-    replicates = sample.survey.replicates
-    assert replicates is not None
+    return _squares(sample, estimate, _each_replicate(sample, lambda _, multiplier: refit(multiplier)), diagonal)
 
-    def distance(number: int, multiplier: Floats) -> Floats:
+
+def _each_replicate(sample: Sample, function: Callable[[int, Floats], Floats]) -> Iterator[Floats]:
+    assert sample.survey.replicates is not None
+
+    def one(number: int, multiplier: Floats) -> Floats:
         try:
-            return refit(np.nan_to_num(multiplier)) - estimate
+            return function(number, np.nan_to_num(multiplier))
         except FitError as error:
-            raise FitError(f"under replicate weight {number}: {error}") from None
+            raise FitError(f"under replicate weight {number + 1}: {error}") from None
 
-    jobs = (partial(distance, *replicate) for replicate in enumerate(replicates.multipliers(), 1))
+    return sample.rows.fan_out(partial(one, *each) for each in enumerate(sample.survey.replicates.multipliers()))
+
+
+def _squares(sample: Sample, estimate: Floats, refits: Iterable[Floats], diagonal: bool) -> Floats:
+    assert sample.survey.replicates is not None
     total = np.zeros((len(estimate),) * (1 if diagonal else 2))
-    for scale, away in zip(replicates.scales, sample.rows.fan_out(jobs), strict=True):
+    for scale, refit in zip(sample.survey.replicates.scales, refits, strict=True):
+        away = refit - estimate
         total += scale * (away**2 if diagonal else np.outer(away, away))
     return total
 

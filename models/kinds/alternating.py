@@ -1,17 +1,16 @@
 """The two rates of an alternating process, from recurrence times (Allison 1985, section 6)."""
 
 from functools import partial
-from typing import Self
 
 import numpy as np
 import polars as pl
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from sojourn.models.core.arrays import Floats, floats, levels_of
 from sojourn.models.core.estimates import Estimates, critical
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
-from sojourn.models.core.variance import Scores, linearised, replicated
+from sojourn.models.core.variance import Scores, spread
 from sojourn.models.kinds.recurrence.keys import OnRecurrence
 from sojourn.schemas.errors import FitError, StudyError, listing
 from sojourn.schemas.outline import Outline
@@ -24,11 +23,6 @@ _NEGLIGIBLE = 0.05
 class Alternating(OnRecurrence):
     # How long the process had run before the recorded changes: the t of the check.
     running_for: float | None = Field(None, gt=0)
-
-    @model_validator(mode="after")
-    def _valid(self) -> Self:
-        self.refuse_prior_events("where", [self.where])
-        return self
 
     def columns(self, outline: Outline) -> list[str]:
         return ["state", "time"]
@@ -49,16 +43,13 @@ class Alternating(OnRecurrence):
             raise FitError(f"no time was spent in the state {states[int(np.argmin(totals[2:]))]!r}.")
         joint = sample.n_events == sample.n_rows
         rates, slopes = _rates(totals, joint)
-        if sample.variance == "model":
-            covariance = _model_covariance(rates, totals)
-        elif sample.variance == "replicate":
-
-            def refit(factor: Floats) -> Floats:
-                return _rates(parts.sum(lambda part: factor[part.person] @ part.values), joint)[0]
-
-            covariance = replicated(sample, rates, refit)
-        else:
-            covariance = linearised(sample, parts.view(lambda part: Scores(part.person, part.values @ slopes.T)))
+        covariance = spread(
+            sample,
+            rates,
+            lambda: parts.view(lambda part: Scores(part.person, part.values @ slopes.T)),
+            lambda factor: _rates(parts.sum(lambda part: factor[part.person] @ part.values), joint)[0],
+            model=lambda: _model_covariance(rates, totals),
+        )
         names = [*states, *(f"{state}:joint" for state in states if joint)]
         estimates = Estimates(names, rates, covariance, df=sample.df)
         likelihood = float(totals[:2] @ np.log(np.where(totals[:2] > 0, rates[:2], 1)) - totals[:2].sum())

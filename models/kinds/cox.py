@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import polars as pl
@@ -23,21 +23,18 @@ from sojourn.schemas.sql import mentioned
 from sojourn.schemas.study.section import Expr
 
 _OF_PERIODS = ("period", "t_start", "t_stop", "width", "wave", "seam")
-_OUTCOMES = ("duration", "lower", "upper", "end_wave", "censor_reason")
 
 
 class Cox(WithBaseline, WithExit):
     # "duration", "calendar", or SQL for an age.
     clock: Expr = "duration"
 
+    by_risk_sets: ClassVar[bool] = True
     # Set on the smaller model of a comparison, whose rows must be cut as the larger one's are.
     _on_periods: bool = PrivateAttr(False)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        for name in (*parse(self.formula).variables, *self.strata):
-            if name in _OUTCOMES:
-                raise ValueError(f"{name!r} is known only when the spell ends. For the time so far, use `period`")
         self.check_profiles(self._supplied)
         return self
 

@@ -57,8 +57,6 @@ class Parametric(WithFormula, WithExit):
         if any(later <= earlier for earlier, later in pairwise([0, *self.breaks])):
             raise ValueError("`breaks` must be above 0 and rise; the first interval starts at 0 by itself")
         variables = parse(self.formula).variables
-        if outcome := {"duration", "lower", "upper", "end_wave", "censor_reason"} & set(variables):
-            raise ValueError(f"the formula uses {listing(sorted(outcome))}, which is the outcome")
         for name, values in self.profiles.items():
             check_profile(name, values, variables, [*CLOCK, *self.made_columns()])
         return self
@@ -73,6 +71,9 @@ class Parametric(WithFormula, WithExit):
         if self.distribution not in BASELINES:
             return Polynomial(self.degree)
         return WeibullHazard() if self.form == "ph" else BASELINES[self.distribution]
+
+    def marks(self) -> list[float]:
+        return self.breaks
 
     def made_columns(self) -> list[str]:
         return ["interval"] if self.breaks else []

@@ -14,7 +14,7 @@ from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.terms import Terms
-from sojourn.models.core.variance import Scores, covariance, replicated
+from sojourn.models.core.variance import Scores, chosen, estimated, replicated
 from sojourn.models.partial_likelihood.batch import Batch
 from sojourn.models.partial_likelihood.curves import Path, tabulate, thinned
 from sojourn.models.partial_likelihood.event_times import EventTimes
@@ -69,9 +69,7 @@ class CoxFit:
         with np.errstate(all="ignore"):
             for path in (replace(path, x=-self.centre[None]) for path in baselines.values()):
                 # A baseline has a band only where that costs nothing.
-                variance = path.model_variance(self.point, estimates) * (
-                    1 if self.sample.variance == "model" else np.nan
-                )
+                variance = path.model_variance(self.point, estimates) * (np.nan if self.sample.robust else 1)
                 result.curves += self._curves(path, estimates, variance, baseline=True)
             for path, variance in zip(paths, self._variances(paths, estimates), strict=True):
                 result.curves += self._curves(path, estimates, variance, baseline=False)
@@ -104,27 +102,32 @@ class CoxFit:
             other = likelihood.reweighted(multiplier).maximise(maximum.theta)
             return np.where(_redefined(other, maximum), np.nan, other.estimate)
 
-        found = covariance(self.sample, maximum.estimate, maximum.inverse(), scores, refit)
-        return Estimates.of(self.names, maximum, found, self.sample.df)
+        return estimated(self.sample, self.names, maximum, maximum.inverse(), scores, refit)
 
     def _variances(self, paths: list[Path], estimates: Estimates) -> list[Floats]:
         sample, point, likelihood = self.sample, self.point, self.likelihood
-        if sample.variance == "model" or not paths:
-            return [path.model_variance(point, estimates) for path in paths]
-        if sample.variance != "replicate":
+        if not paths:
+            return []
+
+        def linear() -> list[Floats]:
             scorer, bread = point.scorer(), self.maximum.inverse()
             batches = point.batches.keep(lambda batch: (batch, scorer(batch) @ bread))
             return [path.linearised_variance(sample, point, batches) for path in paths]
-        beta = point.beta
 
         def refit(multiplier: Floats) -> Floats:
             other = likelihood.reweighted(multiplier)
-            there = other.at(other.maximise(beta).theta)
+            there = other.at(other.maximise(point.beta).theta)
             return np.hstack([path.values(there) for path in paths]).ravel()
 
-        values = np.hstack([path.values(point) for path in paths]).ravel()
-        variances = replicated(sample, values, refit, diagonal=True).reshape(2, -1)
-        return np.hsplit(variances, np.cumsum([len(path.edges) - 1 for path in paths])[:-1])
+        def replicate() -> list[Floats]:
+            values = np.hstack([path.values(point) for path in paths]).ravel()
+            variances = replicated(sample, values, refit, diagonal=True).reshape(2, -1)
+            return np.hsplit(variances, np.cumsum([len(path.edges) - 1 for path in paths])[:-1])
+
+        def model() -> list[Floats]:
+            return [path.model_variance(point, estimates) for path in paths]
+
+        return chosen(sample, model=model, linear=linear, replicate=replicate)
 
     def _span(self, stratum: int) -> tuple[int, int]:
         start, stop = np.searchsorted(self.times.stratum, [stratum, stratum + 1])
@@ -140,7 +143,12 @@ class CoxFit:
         }
 
     def _profile(self, name: str, values: Mapping[str, object], covariates: Covariates) -> list[Path]:
-        most = _MOST_LINEARISED_POINTS if self.sample.variance in ("cluster", "design") else _MOST_POINTS
+        most = chosen(
+            self.sample,
+            model=lambda: _MOST_POINTS,
+            linear=lambda: _MOST_LINEARISED_POINTS,
+            replicate=lambda: _MOST_POINTS,
+        )
         paths = []
         for number, label in self.strata.matching(name, values).items():
             start, stop = self._span(number)

@@ -12,7 +12,7 @@ from sojourn.models.core.estimates import Estimates, chi2_p_value
 from sojourn.models.core.newton import Maximum, independent
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
-from sojourn.models.core.variance import Scores, linearised, replicated
+from sojourn.models.core.variance import Scores, spread
 from sojourn.models.partial_likelihood.event_times import EventTimes
 from sojourn.models.partial_likelihood.likelihood import Point
 
@@ -40,13 +40,17 @@ def proportionality(
     whole = point.evaluate(share**2).information
     # The part of the score that estimating b takes up.
     taken = cross @ maximum.inverse()
-    variance = whole - taken @ cross
-    testable = np.flatnonzero(estimates.known & (np.diag(variance) > 1e-9 * np.diag(whole)) & share.any())
-    testable = testable[independent(variance[np.ix_(testable, testable)])[0]]
+    expected = whole - taken @ cross
+    testable = np.flatnonzero(estimates.known & (np.diag(expected) > 1e-9 * np.diag(whole)) & share.any())
+    testable = testable[independent(expected[np.ix_(testable, testable)])[0]]
     if not len(testable):
         return {}
-    if sample.variance != "model":
-        variance = _robust_variance(sample, point, share, taken)
+
+    def influence() -> Shards[Scores]:
+        plain, timed = point.scorer(), point.scorer(share)
+        return point.batches.view(lambda batch: Scores(batch.persons, timed(batch) - plain(batch) @ taken.T))
+
+    variance = spread(sample, score, influence, model=lambda: expected)
     statistics: dict[str, float | None] = {}
     groups = {"": testable} | {f"[{estimates.names[j]}]": np.array([j]) for j in testable}
     for label, terms in groups.items():
@@ -58,12 +62,3 @@ def proportionality(
             statistics["proportionality_df"] = len(terms)
         statistics[f"proportionality_p_value{label}"] = chi2_p_value(chi2, len(terms), sample.df)
     return statistics
-
-
-def _robust_variance(sample: Sample, point: Point, share: Floats, taken: Floats) -> Floats:
-    plain, timed = point.scorer(), point.scorer(share)
-    scores = point.batches.keep(lambda batch: Scores(batch.persons, timed(batch) - plain(batch) @ taken.T))
-    if sample.variance != "replicate":
-        return linearised(sample, scores)
-    total = scores.sum(lambda shard: shard.values.sum(axis=0))
-    return replicated(sample, total, lambda factor: scores.sum(lambda shard: factor[shard.person] @ shard.values))

@@ -11,21 +11,23 @@ from sojourn.models.core.arrays import levels_of
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.spec import WithExit
 from sojourn.schemas.errors import FitError, listing
+from sojourn.schemas.outline import Outline
 from sojourn.schemas.study.section import OneOrMore, code_text
 
 
 class WithStrata(WithExit):
     by: OneOrMore[str] = Field(default_factory=list)
 
-    @field_validator("by")
-    @classmethod
-    def _not_the_outcome(cls, names: list[str]) -> list[str]:
-        for name in {"event", "exit", "next_state", "censor_reason", "duration", "lower", "upper"} & set(names):
-            raise ValueError(f"{name!r} is the outcome, and strata made from it are biased. For one exit, use `to`")
-        return list(dict.fromkeys(names))
-
     def covariates(self) -> list[str]:
         return self.by
+
+    @field_validator("by")
+    @classmethod
+    def _once_each(cls, names: list[str]) -> list[str]:
+        return list(dict.fromkeys(names))
+
+    def outcomes(self, outline: Outline) -> dict[str, str]:
+        return super().outcomes(outline) | {"exit": "A covariate needs another name."}
 
 
 @dataclass(frozen=True)

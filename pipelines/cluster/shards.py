@@ -34,6 +34,10 @@ class RemoteTable:
     def columns(self) -> list[str]:
         return Scan(self.con, self.name).columns
 
+    @property
+    def fractional(self) -> list[str]:
+        return Scan(self.con, self.name).fractional
+
     def shards(self, select: Mapping[str, str], where: str | None) -> Shards[pl.DataFrame]:
         Scan(self.con, self.name).check(select, where)
         files = table_files(self.cluster, self.con, self.name, self.batch_rows)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import duckdb
 import polars as pl
 
-from sojourn.models.core.sample import selection
+from sojourn.models.core.drawing import selection
 from sojourn.models.core.shards import Shards, Workspace
 from sojourn.models.core.survey import Survey
 from sojourn.models.core.table import Table
@@ -101,6 +101,10 @@ class _Stored:
     @property
     def columns(self) -> list[str]:
         return self.scan.columns
+
+    @property
+    def fractional(self) -> list[str]:
+        return self.scan.fractional
 
     def shards(self, select: Mapping[str, str], where: str | None) -> Shards[pl.DataFrame]:
         return Shards(self.scan.batches(select, where, self.resources.batch_rows), self.workspace)

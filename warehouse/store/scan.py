@@ -18,7 +18,9 @@ _CURSORS = threading.Lock()
 class Scan:
     def __init__(self, con: duckdb.DuckDBPyConnection, table: str) -> None:
         self._con, self._table = con, table
-        self.columns: list[str] = con.sql(f"FROM {identifier(table)} LIMIT 0").columns
+        empty = con.sql(f"FROM {identifier(table)} LIMIT 0")
+        self.columns: list[str] = empty.columns
+        self.fractional = [name for name, kind in zip(empty.columns, empty.types, strict=True) if str(kind) == "DOUBLE"]
 
     def check(self, select: Mapping[str, str], where: str | None) -> None:
         """Refuse an expression that does not bind, without reading a row."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -16,10 +17,10 @@ from sojourn.models.core.result import Result, curve
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.spec import Spec, WithExit, WithFormula
 from sojourn.models.core.terms import Terms
-from sojourn.models.core.variance import replicated
+from sojourn.models.core.variance import chosen, replicated
 from sojourn.models.kinds.least_squares.bootstrap import Bootstrap
 from sojourn.models.kinds.least_squares.miller import Line, miller, null_space
-from sojourn.models.risk_sets.errors import log_log_interval
+from sojourn.models.risk_sets.intervals import log_log_interval
 from sojourn.schemas.errors import FitError, StudyError
 from sojourn.schemas.outline import Outline
 
@@ -79,7 +80,7 @@ class LeastSquares(WithFormula, WithExit):
             predictor={"terms": terms.to_json(), "estimates": estimates.to_json()},
             terms=terms,
         )
-        if sample.variance != "replicate":
+        if not sample.survey.replicates:
             result.summary["variance"] = "bootstrap"
             cause = "no standard error: over a tenth of the bootstrap draws leave the term without an estimate"
             result.coefficients = estimates.table().with_columns(pl.col("note").replace(NO_ERROR, cause))
@@ -94,13 +95,14 @@ class LeastSquares(WithFormula, WithExit):
         return result
 
     def _covariance(self, sample: Sample, rows: "_Rows", point: Floats, refit: Callable[[Floats], Floats]) -> Floats:
-        if sample.variance == "replicate":
-            return replicated(sample, point, lambda multiplier: refit(multiplier[rows.person]))
+        bootstrap = partial(self._bootstrap, sample, rows, point, refit)
+        replicate = partial(replicated, sample, point, lambda multiplier: refit(multiplier[rows.person]))
+        return chosen(sample, model=bootstrap, linear=bootstrap, replicate=replicate)
+
+    def _bootstrap(self, sample: Sample, rows: "_Rows", point: Floats, refit: Callable[[Floats], Floats]) -> Floats:
         if sample.n_persons < 2:
             raise FitError("a bootstrap needs at least two people.")
-        bootstrap = Bootstrap(
-            rows.person, rows.content, sample.survey.clusters if sample.variance == "design" else None
-        )
+        bootstrap = Bootstrap(rows.person, rows.content, sample.survey.clusters)
         draws = np.full((self.draws, len(point)), np.nan)
         for number, multiplier in enumerate(bootstrap.multipliers(self.draws, self.seed)):
             if multiplier[rows.event[rows.cell]].any():

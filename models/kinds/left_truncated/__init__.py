@@ -59,8 +59,6 @@ class LeftTruncated(WithFormula, WithExit):
         if self.length_biased is not None and not self.frailty:
             raise ValueError('`length_biased` describes a frailty: add frailty = "normal", or remove it')
         variables = parse(self.formula).variables
-        if outcome := {"duration", "lower", "upper", "end_wave", "censor_reason"} & set(variables):
-            raise ValueError(f"the formula uses {listing(sorted(outcome))}, which is the outcome")
         for name, values in self.profiles.items():
             check_profile(name, values, variables, ())
             if any(isinstance(value, list) for value in values.values()):

@@ -9,7 +9,7 @@ from sojourn.models.core.arrays import Floats
 from sojourn.models.core.estimates import chi2_p_value
 from sojourn.models.core.newton import Maximum
 from sojourn.models.core.regression import Block
-from sojourn.models.core.variance import Scores, linearised
+from sojourn.models.core.variance import Scores, spread
 from sojourn.models.kinds.left_truncated.fitting import Model, Truncated, person_scores
 
 
@@ -33,15 +33,15 @@ def law_test(regression: Truncated, maximum: Maximum, without: Maximum) -> dict[
     The variance of the difference comes from both fits' scores, so it holds under weights and a survey design.
     """
     sample = regression.sample
-    if sample.variance == "replicate" or without.notes != maximum.notes or sample.n_persons < 2:
+    if without.notes != maximum.notes or sample.n_persons < 2:
         return {}
     basis = maximum.basis
+    difference = basis.T @ (regression.gram @ (maximum.theta - without.theta))
     influence = partial(_influence, regression.model, maximum, without)
-    values, vectors = np.linalg.eigh(linearised(sample, regression.blocks.view(influence)))
+    values, vectors = np.linalg.eigh(spread(sample, difference, partial(regression.blocks.view, influence)))
     kept = values > 1e-9 * np.abs(np.linalg.inv(basis.T @ maximum.information @ basis)).max()
     if not kept.any():
         return {}
-    difference = basis.T @ (regression.gram @ (maximum.theta - without.theta))
     chi2, df = float(((difference @ vectors[:, kept]) ** 2 / values[kept]).sum()), int(kept.sum())
     return {"law_chi2": chi2, "law_df": df, "law_p_value": chi2_p_value(chi2, df, sample.df)}
 

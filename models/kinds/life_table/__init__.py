@@ -1,6 +1,7 @@
 """`life_table`: risk sets, hazard and survival by period or exit time (Graham 2023), and cumulative incidence."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import numpy as np
 import polars as pl
@@ -9,9 +10,10 @@ from pydantic import Field
 from sojourn.models.core.arrays import Floats, floats, levels_of
 from sojourn.models.core.result import Result, curve
 from sojourn.models.core.sample import Sample
+from sojourn.models.kinds.life_table.counting import LifeTables, spans
+from sojourn.models.kinds.life_table.errors import Errors, standard_errors
 from sojourn.models.kinds.life_table.log_rank import log_rank
-from sojourn.models.risk_sets.counting import RiskSets, spans
-from sojourn.models.risk_sets.errors import Errors, log_log_interval, standard_errors, wilson_interval
+from sojourn.models.risk_sets.intervals import log_log_interval, wilson_interval
 from sojourn.models.risk_sets.product_limit import ProductLimit, crossing
 from sojourn.models.risk_sets.strata import Strata, WithStrata
 from sojourn.schemas.errors import FitError
@@ -21,6 +23,11 @@ from sojourn.schemas.outline import Outline
 class LifeTable(WithStrata):
     # Where the restricted mean stops. By default, as far as every stratum's survival is known.
     horizon: float | None = Field(None, gt=0)
+
+    by_risk_sets: ClassVar[bool] = True
+
+    def marks(self) -> list[float]:
+        return [self.horizon] if self.horizon else []
 
     def columns(self, outline: Outline) -> list[str]:
         return ["entry", "duration", *(["lower", "upper"] if outline.bracketed else [])]
@@ -33,7 +40,7 @@ class LifeTable(WithStrata):
         if sample.outline.bracketed:
             _require_a_grid(sample)
         strata = Strata.of(sample.rows, self.by)
-        sets = RiskSets.of(sample, strata)
+        sets = LifeTables.of(sample, strata)
         known_to = [float(fit.times[-1]) if fit.survival[-1] > 0 else np.inf for fit in sets.fits]
         horizon = self.horizon or min(*known_to, max(float(fit.times[-1]) for fit in sets.fits))
         result = Result(warnings=list(self._warnings(sample, sets)))
@@ -58,7 +65,7 @@ class LifeTable(WithStrata):
             _add_log_rank(result, sample, sets)
         return result
 
-    def _warnings(self, sample: Sample, sets: RiskSets) -> Iterator[str]:
+    def _warnings(self, sample: Sample, sets: LifeTables) -> Iterator[str]:
         if not sample.n_events:
             yield "No spell ends in the event, so survival stays at 1."
         if any(fit.counts.other_exits.any() for fit in sets.fits):
@@ -103,7 +110,7 @@ def _require_a_grid(sample: Sample) -> None:
         )
 
 
-def _effective_sizes(sample: Sample, sets: RiskSets, number: int) -> Floats:
+def _effective_sizes(sample: Sample, sets: LifeTables, number: int) -> Floats:
     """Kish's size of each risk set, for the interval of a hazard of 0 or 1."""
     fit = sets.fits[number]
     if not sample.weighted:
@@ -161,7 +168,7 @@ def _medians(table: pl.DataFrame, starts: Floats) -> dict[str, float]:
     }
 
 
-def _add_log_rank(result: Result, sample: Sample, sets: RiskSets) -> None:
+def _add_log_rank(result: Result, sample: Sample, sets: LifeTables) -> None:
     try:
         test = log_rank(sample, sets)
     except FitError as error:

@@ -13,8 +13,8 @@ from sojourn.models.core.arrays import Floats, Ints, floats, tally
 from sojourn.models.core.estimates import chi2_p_value
 from sojourn.models.core.newton import independent
 from sojourn.models.core.sample import Sample
-from sojourn.models.core.variance import Scores, linearised, replicated
-from sojourn.models.risk_sets.counting import RiskSets, spans
+from sojourn.models.core.variance import Scores, chosen, linearised, replicated
+from sojourn.models.kinds.life_table.counting import LifeTables, spans
 from sojourn.models.risk_sets.product_limit import Counts, ProductLimit, Spans, quotient
 from sojourn.schemas.errors import FitError
 
@@ -30,7 +30,7 @@ class LogRank(NamedTuple):
     expected: Floats
 
 
-def log_rank(sample: Sample, sets: RiskSets) -> LogRank:
+def log_rank(sample: Sample, sets: LifeTables) -> LogRank:
     """Raises FitError, with the reason, if there is no test."""
     times, size = np.unique(floats(sets.cells, "duration")), len(sets.strata)
     if len(times) * size > _MOST_SHARES:
@@ -39,20 +39,22 @@ def log_rank(sample: Sample, sets: RiskSets) -> LogRank:
     parts = sets.strata.split(sets.cells)
     shares = np.array([quotient(ProductLimit.of(times, spans(part, times)).at_risk, pooled.at_risk) for part in parts])
     observed, expected = np.array([fit.counts.events.sum() for fit in sets.fits]), shares @ pooled.counts.events
-    # The hypergeometric variance. Weights can bring a risk set below 1.
+    # Weights can bring a risk set below 1.
     spread = (
         pooled.counts.events * pooled.without_event / np.maximum(pooled.at_risk - 1, pooled.without_event.clip(1e-300))
     )
-    variance = -(shares * spread) @ shares.T
-    np.fill_diagonal(variance, 0)
-    np.fill_diagonal(variance, -variance.sum(axis=1))
-    free = independent(variance)[0]
+    hypergeometric = -(shares * spread) @ shares.T
+    np.fill_diagonal(hypergeometric, 0)
+    np.fill_diagonal(hypergeometric, -hypergeometric.sum(axis=1))
+    free = independent(hypergeometric)[0]
     if not free.any():
         raise FitError("no event tells two strata apart.")
-    if sample.variance == "replicate":
-        variance = _replicated(sample, sets, times, observed - expected)
-    elif sample.variance != "model":
-        variance = linearised(sample, sets.rows.view(lambda frame: _residuals(frame, pooled, shares)))
+    variance = chosen(
+        sample,
+        model=lambda: hypergeometric,
+        linear=lambda: linearised(sample, sets.rows.view(lambda frame: _residuals(frame, pooled, shares))),
+        replicate=lambda: _replicated(sample, sets, times, observed - expected),
+    )
     kept, basis = independent(variance[np.ix_(free, free)])
     if not kept.all():
         raise FitError("there are too few clusters or replicates for so many strata.")
@@ -67,7 +69,7 @@ def _residuals(frame: pl.DataFrame, pooled: ProductLimit, shares: Floats) -> Sco
     return Scores(frame["person_no"].to_numpy(), values)
 
 
-def _replicated(sample: Sample, sets: RiskSets, times: Floats, score: Floats) -> Floats:
+def _replicated(sample: Sample, sets: LifeTables, times: Floats, score: Floats) -> Floats:
     def lay(frame: pl.DataFrame) -> tuple[Ints, Ints, Spans]:
         return frame["person_no"].to_numpy(), frame["_stratum"].to_numpy(), spans(frame, times)
 

@@ -18,7 +18,7 @@ from sojourn.models.core.regression import Block
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.terms import Terms
-from sojourn.models.core.variance import Scores, covariance
+from sojourn.models.core.variance import Scores, estimated
 from sojourn.models.kinds.markov.chain import Chain, Jet
 
 # The columns of a step: the numbers of the states at its two ends, and its length.
@@ -79,10 +79,7 @@ class Transitions:
             return estimate
 
         scores = partial(self.blocks.view, partial(_scores, self.chain, maximum.theta))
-        found = covariance(self.sample, own.estimate, maximum.inverse(), scores, refit)
-        if self.sample.variance != "replicate":
-            found = self._turn @ found @ self._turn.T
-        return Estimates.of(names, own, found, self.sample.df)
+        return estimated(self.sample, names, own, maximum.inverse(), scores, refit, self._turn)
 
     def vanished(self, maximum: Maximum) -> Flags:
         """The transitions whose rate is 0 for everyone."""

@@ -10,7 +10,7 @@ from sojourn.models.core.estimates import NO_ERROR
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.kinds.rates.estimators import ESTIMATORS, rate
-from sojourn.models.kinds.rates.fitting import GROUPED, Piece, Terms, estimate, piece
+from sojourn.models.kinds.rates.fitting import GROUPED, Exposures, RateTerms, estimate, piece
 from sojourn.models.risk_sets.strata import Strata, WithStrata
 from sojourn.schemas.errors import FitError
 from sojourn.schemas.outline import Outline
@@ -47,7 +47,7 @@ class Rates(WithStrata):
                 tables.append(pl.DataFrame({"term": name, "note": unfit}))
                 continue
             factor = rate(found[name].estimate, found["all_event"].estimate)
-            tables.append(_table(name, found[name], strata, _remarks(name, factor[0], grouped, sample, seen)))
+            tables.append(_table(name, found[name], strata, factor[0], _remarks(name, grouped, sample, seen)))
             if name != GROUPED and ESTIMATORS[name].bias:
                 result.statistics[f"{name}_factor"] = factor[0]
         result.coefficients = pl.concat(tables, how="diagonal_relaxed")
@@ -72,7 +72,7 @@ class Rates(WithStrata):
         return None
 
 
-def _census(part: Piece) -> Counter[str]:
+def _census(part: Exposures) -> Counter[str]:
     spells, ones = part.spells, np.ones(len(part.weight))
     weighted = {
         "events": spells.event,
@@ -85,12 +85,12 @@ def _census(part: Piece) -> Counter[str]:
     return Counter(sums | {name: (ones * flags).sum() for name, flags in plain.items()})
 
 
-def _remarks(name: str, factor: float, grouped: bool, sample: Sample, seen: Counter[str]) -> list[str]:
-    """The cautions about one estimator. `factor` is its ratio to `all_event`."""
+def _remarks(name: str, grouped: bool, sample: Sample, seen: Counter[str]) -> list[str]:
+    """The cautions about one estimator."""
     if name == GROUPED:
         return []
     if bias := ESTIMATORS[name].bias:
-        return [f"biased: {bias}" + (f", and is {factor:.3g} times all_event" if np.isfinite(factor) else "")]
+        return [f"biased: {bias}"]
     remarks = []
     if name in _BACKWARD and len(sample.outline.states) > 1:
         remarks.append("with several states it assumes that their shares are steady")
@@ -113,11 +113,13 @@ def _names(name: str, strata: Strata) -> list[str]:
     return [name, *(strata.name(name, j) for j in numbers), *(strata.name(f"{name}_ratio", j) for j in numbers[1:])]
 
 
-def _table(name: str, terms: Terms, strata: Strata, remarks: list[str]) -> pl.DataFrame:
+def _table(name: str, terms: RateTerms, strata: Strata, factor: float, remarks: list[str]) -> pl.DataFrame:
+    """`factor` is the ratio to `all_event` for all rows together."""
     notes = []
     for j, (value, error) in enumerate(zip(terms.estimate, terms.error, strict=True)):
-        # The factor is that of all rows together.
-        own = [remark.partition(", and is ")[0] if j else remark for remark in remarks]
+        own = list(remarks)
+        if not j and name != GROUPED and ESTIMATORS[name].bias and np.isfinite(factor):
+            own[0] += f", and is {factor:.3g} times all_event"
         if j > len(strata):
             own.append(f"against {strata.labels[0]}" + ("" if terms.estimate[1] > 0 else ", which has no rate above 0"))
         if np.isnan(value) and j <= len(strata):
@@ -131,7 +133,7 @@ def _table(name: str, terms: Terms, strata: Strata, remarks: list[str]) -> pl.Da
     return pl.DataFrame({"term": _names(name, strata), **columns, "note": pl.Series(notes, dtype=pl.String)})
 
 
-def _covariance(name: str, terms: Terms, strata: Strata) -> pl.DataFrame:
+def _covariance(name: str, terms: RateTerms, strata: Strata) -> pl.DataFrame:
     """Only within one estimator: no model says how a biased one varies with the others."""
     names, known = np.array(_names(name, strata)), np.isfinite(terms.error)
     matrix = np.full((len(names), len(names)), np.nan)

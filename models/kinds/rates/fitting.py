@@ -10,7 +10,7 @@ from sojourn.models.core.arrays import Floats, Ints, floats, tally
 from sojourn.models.core.estimates import critical
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
-from sojourn.models.core.variance import Scores, linearised, replicated
+from sojourn.models.core.variance import Scores, chosen, linearised, replicated
 from sojourn.models.kinds.rates.estimators import (
     ESTIMATORS,
     Histories,
@@ -25,7 +25,7 @@ GROUPED = "all_event_grouped"
 
 
 @dataclass(frozen=True)
-class Piece:
+class Exposures:
     person: Ints
     stratum: Ints
     weight: Floats
@@ -35,7 +35,7 @@ class Piece:
     width: Floats
 
 
-def piece(frame: pl.DataFrame) -> Piece:
+def piece(frame: pl.DataFrame) -> Exposures:
     """From spells with `_stratum`. Without `censor_reason`, a person's last spell is open if it is censored."""
     person, event, other = pl.col("person_no"), pl.col("event") == 1, pl.col("exit") > pl.col("event")
     reason = pl.col("censor_reason") if "censor_reason" in frame else pl.lit("panel_end")
@@ -54,11 +54,13 @@ def piece(frame: pl.DataFrame) -> Piece:
     # Another exit censors at the middle of its bracket.
     survived = lower - entry + np.where(spells.other_exit, width / 2, 0)
     keys = (frame[name].to_numpy() for name in ("person_no", "_stratum"))
-    return Piece(next(keys), next(keys).astype(np.intp), floats(frame, "_w"), spells, survived, width * spells.event)
+    return Exposures(
+        next(keys), next(keys).astype(np.intp), floats(frame, "_w"), spells, survived, width * spells.event
+    )
 
 
 @dataclass(frozen=True)
-class Terms:
+class RateTerms:
     """One estimator's rate for all rows and, given several strata, each one's rate and then its ratio to the first."""
 
     # Events and exposure, for all rows and each stratum.
@@ -80,7 +82,7 @@ class _Equation:
     size: int
     widths: Floats
 
-    def sums(self, part: Piece) -> Floats:
+    def sums(self, part: Exposures) -> Floats:
         """A row for all rows and each stratum: counts, then exposure."""
         if self.name == GROUPED:
             cell = part.stratum * len(self.widths) + np.searchsorted(self.widths, part.width)
@@ -98,7 +100,7 @@ class _Equation:
             return grouped_rate(sums[:, :-1], self.widths, sums[:, -1])
         return rate(sums[:, 0], sums[:, 1]), sums[:, 1]
 
-    def influence(self, rates: Floats, slopes: Floats, part: Piece) -> Scores:
+    def influence(self, rates: Floats, slopes: Floats, part: Exposures) -> Scores:
         values, rows = np.zeros((len(part.weight), len(rates))), np.arange(len(part.weight))
         for column in [np.zeros_like(part.stratum), part.stratum + 1][: min(self.size, 2)]:
             usable = rates[column] > 0
@@ -112,12 +114,12 @@ class _Equation:
         return Scores(part.person, values)
 
 
-def estimate(sample: Sample, pieces: Shards[Piece], names: list[str], size: int) -> dict[str, Terms]:
+def estimate(sample: Sample, pieces: Shards[Exposures], names: list[str], size: int) -> dict[str, RateTerms]:
     """The named estimators, in `size` strata."""
     widths = np.unique(np.concatenate(list(pieces.map(lambda part: np.unique(part.width)))))
     equations = [_Equation(name, size, widths) for name in names]
 
-    def totals(parts: Shards[Piece]) -> tuple[Floats, ...]:
+    def totals(parts: Shards[Exposures]) -> tuple[Floats, ...]:
         return parts.sum(lambda part: tuple(equation.sums(part) for equation in equations))
 
     def solved(sums: tuple[Floats, ...]) -> Floats:
@@ -126,23 +128,31 @@ def estimate(sample: Sample, pieces: Shards[Piece], names: list[str], size: int)
     def refit(multiplier: Floats) -> Floats:
         return solved(totals(pieces.view(lambda part: replace(part, weight=part.weight * multiplier[part.person]))))
 
-    sums, found = totals(pieces), {}
-    spread = replicated(sample, solved(sums), refit) if sample.variance == "replicate" else None
-    n_clusters = pieces.sum(lambda part: len(np.unique(part.person[(part.spells.time > 0) | part.spells.event])))
-    for number, (equation, own) in enumerate(zip(equations, sums, strict=True)):
-        rates, slopes = equation.solve(own)
-        if spread is not None:
-            length = len(spread) // len(names)
-            covariance = spread[number * length :, number * length :][:length, :length]
-        elif sample.variance == "model":
-            variances = rate(np.ones(1), slopes) if equation.name == GROUPED else rate(rates, slopes)
-            covariance = _delta(rates, np.diag(np.nan_to_num(variances)))
-        else:
-            scores = pieces.view(partial(equation.influence, rates, slopes))
-            covariance = _delta(rates, linearised(sample, scores, n_clusters=n_clusters))
-        exact = sample.variance == "model" and equation.name != GROUPED
-        found[equation.name] = _terms(own, _with_ratios(rates), covariance, exact, sample.df)
-    return found
+    sums = totals(pieces)
+    fits = [(equation, *equation.solve(own)) for equation, own in zip(equations, sums, strict=True)]
+
+    def model() -> list[Floats]:
+        return [
+            _delta(rates, np.diag(np.nan_to_num(rate(np.ones(1) if equation.name == GROUPED else rates, slopes))))
+            for equation, rates, slopes in fits
+        ]
+
+    def linear() -> list[Floats]:
+        count = pieces.sum(lambda part: len(np.unique(part.person[(part.spells.time > 0) | part.spells.event])))
+        return [
+            _delta(rates, linearised(sample, pieces.view(partial(equation.influence, rates, slopes)), n_clusters=count))
+            for equation, rates, slopes in fits
+        ]
+
+    def replicate() -> list[Floats]:
+        rows = np.split(replicated(sample, solved(sums), refit), len(names))
+        return [np.hsplit(block, len(names))[number] for number, block in enumerate(rows)]
+
+    covariances = chosen(sample, model=model, linear=linear, replicate=replicate)
+    return {
+        name: _terms(own, _with_ratios(rates), covariance, not sample.robust and name != GROUPED, sample.df)
+        for name, own, (_, rates, _), covariance in zip(names, sums, fits, covariances, strict=True)
+    }
 
 
 def _with_ratios(rates: Floats) -> Floats:
@@ -160,7 +170,7 @@ def _delta(rates: Floats, covariance: Floats) -> Floats:
     return np.asarray(jacobian @ covariance @ jacobian.T)
 
 
-def _terms(sums: Floats, values: Floats, covariance: Floats, exact: bool, df: float | None) -> Terms:
+def _terms(sums: Floats, values: Floats, covariance: Floats, exact: bool, df: float | None) -> RateTerms:
     count, exposure = sums[:, :-1].sum(axis=1), sums[:, -1]
     error = np.where(values > 0, np.sqrt(np.diag(covariance).clip(0)), np.nan)
     low, high = poisson_interval(count, exposure)
@@ -172,4 +182,4 @@ def _terms(sums: Floats, values: Floats, covariance: Floats, exact: bool, df: fl
         factor = np.exp(critical(df) * rate(error, values))
         low, high = np.where(values == 0, low, values / factor), np.where(values == 0, high, values * factor)
     known = np.where(np.isnan(values), np.nan, 1.0)
-    return Terms(count, exposure, values, error, known * low, known * high, covariance[1:, 1:])
+    return RateTerms(count, exposure, values, error, known * low, known * high, covariance[1:, 1:])

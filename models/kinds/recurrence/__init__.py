@@ -26,7 +26,6 @@ from sojourn.schemas.outline import Outline
 from sojourn.schemas.sql import mentioned
 from sojourn.schemas.study.section import Expr, OneOrMore
 
-_OUTCOMES = ("lower", "upper", "time")
 # The hazards to which each key applies.
 _KEYS = {"time": ("constant", "duration"), "ties": ("time", "age"), "strata": ("time", "age"), "age": ("age",)}
 
@@ -40,17 +39,6 @@ class Recurrence(WithBaseline, OnRecurrence):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        variables = parse(self.formula).variables
-        for place, texts in (
-            ("formula", variables),
-            ("where", [self.where]),
-            ("strata", self.strata),
-            ("age", [self.age]),
-        ):
-            self.refuse_prior_events(place, texts)
-        for name in (*variables, *self.strata):
-            if name in _OUTCOMES:
-                raise ValueError(f"{name!r} is the outcome, and cannot be a covariate")
         for key, hazards in _KEYS.items():
             default = type(self).model_fields[key].get_default(call_default_factory=True)
             if getattr(self, key) != default and self.hazard not in hazards:

@@ -29,13 +29,17 @@ class OnRecurrence(Spec):
                 "wide layout with [recurrence] reported."
             )
 
-    def refuse_prior_events(self, place: str, texts: Iterable[str | None]) -> None:
-        if self.direction == "backward" and any(mentioned(text or "", ["prior_events"]) for text in texts):
-            raise ValueError(
-                f"{place}: a backward model cannot use prior_events. The more events a window holds, the more recent "
-                "the last one is, so the hazard seems to rise with their number even when it is constant (Allison "
-                '1985, section 5). With direction = "forward" it is valid'
+    def outcomes(self, outline: Outline) -> dict[str, str]:
+        found = dict.fromkeys(
+            ("event", "lower", "upper", "time"), "It is the recurrence time, or says if that is censored."
+        )
+        if self.direction == "backward":
+            found["prior_events"] = (
+                "The more events a window holds, the more recent the last one is, so the hazard seems to rise with "
+                'their number even when it is constant (Allison 1985, section 5). With direction = "forward" it is '
+                "valid."
             )
+        return found
 
     def cautions(self, outline: Outline, used: Iterable[str]) -> list[str]:
         """About the varying covariates among `used` and in `where`."""

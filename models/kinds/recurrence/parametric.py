@@ -119,7 +119,7 @@ def _lengths(intervals: Forecast) -> dict[str, Floats]:
 def _tests(sample: Sample, result: Result, against: str, constant: float) -> list[Comparison]:
     assert result.estimates is not None and result.log_likelihood is not None
     tests = []
-    if sample.variance != "model" or sample.weighted:
+    if sample.robust or sample.weighted:
         tests.append(wald(against, result.estimates, np.eye(len(result.estimates.names))[:, :-1]))
     if not sample.weighted:
         tests.append(likelihood_ratio(against, result.log_likelihood, constant, 1))

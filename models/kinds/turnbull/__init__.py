@@ -10,9 +10,9 @@ from sojourn.models.core.arrays import Floats, Ints, floats, tally
 from sojourn.models.core.result import Result, curve
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
-from sojourn.models.core.variance import Scores, linearised, replicated
+from sojourn.models.core.variance import Scores, chosen, linearised, replicated
 from sojourn.models.kinds.turnbull.npmle import MOST_DENSE, Brackets, inverse_information, levels, maximise, scores
-from sojourn.models.risk_sets.errors import log_log_interval
+from sojourn.models.risk_sets.intervals import log_log_interval
 from sojourn.models.risk_sets.product_limit import crossing
 from sojourn.models.risk_sets.strata import Strata, WithStrata, cells
 from sojourn.schemas.errors import FitError
@@ -42,12 +42,17 @@ class Turnbull(WithStrata):
         curves = [_Curve.of(part) for part in counted]
         # By stratum: each spell's person, cell and weight.
         pieces = rows.keep(lambda frame: list(map(_members, strata.split(frame), counted)))
-        errors = _errors(sample, curves, pieces)
+        errors = chosen(
+            sample,
+            model=partial(_from_information, sample, curves, pieces),
+            linear=partial(_from_information, sample, curves, pieces),
+            replicate=partial(_replicated, sample, curves, pieces),
+        )
         result = Result(log_likelihood=sum(each.log_likelihood for each in curves))
         for number, (each, error) in enumerate(zip(curves, errors, strict=True)):
             result.curves += each.tables(strata.labels[number], error, sample.df)
             result.statistics |= {strata.name(name, number): value for name, value in each.statistics.items()}
-            if each.size > MOST_DENSE and sample.variance != "replicate":
+            if np.isnan(error).any() and each.size > MOST_DENSE:
                 result.warnings.append(
                     f"Survival{strata.place(number)} has {each.size:,} steps. Errors are given at {_SOME_STEPS}."
                 )
@@ -133,10 +138,11 @@ class _Curve:
         return maximise(self.brackets, weight, 0.9 * self.cdf + 0.1 * np.linspace(0, 1, len(self.cdf))).cdf
 
 
-def _errors(sample: Sample, curves: list[_Curve], pieces: Shards[list[_Members]]) -> list[Floats]:
-    if sample.variance != "replicate":
-        return [_linearised(sample, each, pieces, number) for number, each in enumerate(curves)]
+def _from_information(sample: Sample, curves: list[_Curve], pieces: Shards[list[_Members]]) -> list[Floats]:
+    return [_linearised(sample, each, pieces, number) for number, each in enumerate(curves)]
 
+
+def _replicated(sample: Sample, curves: list[_Curve], pieces: Shards[list[_Members]]) -> list[Floats]:
     def weights(multiplier: Floats, piece: list[_Members]) -> tuple[Floats, ...]:
         return tuple(
             tally(cell, weight * multiplier[person], len(each.weight))
@@ -161,7 +167,7 @@ def _linearised(sample: Sample, each: _Curve, pieces: Shards[list[_Members]], nu
         person, cell, weight = piece[number]
         return Scores(person, score[cell] @ block * weight[:, None])
 
-    if sample.variance == "model":
+    if not sample.robust:
         variance[steps + 1] = bread[steps, np.arange(len(steps))]
     else:
         for start in range(0, len(steps), _BLOCK):

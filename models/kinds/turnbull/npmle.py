@@ -48,7 +48,7 @@ class Brackets:
 
 
 @dataclass(frozen=True)
-class Maximum:
+class Npmle:
     cdf: Floats
     log_likelihood: float
     rounds: int
@@ -56,7 +56,7 @@ class Maximum:
     gap: float
 
 
-def maximise(brackets: Brackets, weight: Floats, start: Floats | None = None) -> Maximum:
+def maximise(brackets: Brackets, weight: Floats, start: Floats | None = None) -> Npmle:
     size = len(brackets.left)
     codes, cell = np.unique(brackets.low.astype(np.int64) * (size + 1) + brackets.high, return_inverse=True)
     share = tally(cell, weight, len(codes)) / weight.sum()
@@ -68,7 +68,7 @@ def maximise(brackets: Brackets, weight: Floats, start: Floats | None = None) ->
         # At the maximum no interval pulls by more than 1, and those with mass by exactly 1 (Gentleman and Geyer 1994).
         gap = float(max(pull.max() - 1, (1 - pull[mass > 0]).max()))
         if gap < TOLERANCE:
-            return Maximum(cdf, float(weight.sum() * likelihood.share @ np.log(likelihood.chance(cdf))), rounds, gap)
+            return Npmle(cdf, float(weight.sum() * likelihood.share @ np.log(likelihood.chance(cdf))), rounds, gap)
         cdf = np.append(0.0, np.cumsum(mass * pull))
         cdf = likelihood.minorant_step(cdf / cdf[-1])
     raise FitError(f"Turnbull's estimate did not reach its maximum: the Kuhn-Tucker conditions are off by {gap:.1e}.")

@@ -109,7 +109,7 @@ def test_a_value_missing_where_it_is_used_is_still_dropped():
         ("agee", "no column 'agee'. Did you mean 'age'"),
         ("np.log(perid)", "Did you mean 'period'"),
         ("event ~ age", "right-hand side alone"),
-        ("age + event", "are the outcome"),
+        ("age + event", "is the outcome"),
         ("age +", "cannot read"),
         ("age + I(age^2)", "is not a power"),
         ("np.log(1 + age ^ 2)", "is not a power"),

@@ -65,4 +65,4 @@ def test_it_needs_two_states():
     with pytest.raises(FitError, match="two states, not 1"):
         alternating(TINY, where="state = 'a'")
     with pytest.raises(StudyError, match="section 5"):
-        alternating(TINY, where="prior_events = 1")
+        alternating(TINY.with_columns(prior_events=pl.int_range(5)), where="prior_events = 1")

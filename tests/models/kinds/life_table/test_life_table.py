@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from sojourn.models import fit, fit_models
-from sojourn.models.risk_sets.errors import log_log_interval, wilson_interval
-from sojourn.models.risk_sets.influence import squared_influence
+from sojourn.models.kinds.life_table.influence import squared_influence
+from sojourn.models.risk_sets.intervals import log_log_interval, wilson_interval
 from sojourn.models.risk_sets.product_limit import ProductLimit, Spans
 from sojourn.schemas.errors import FitError, StudyError
 from sojourn.schemas.outline import Outline

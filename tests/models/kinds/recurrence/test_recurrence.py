@@ -157,7 +157,7 @@ def test_the_artefact_of_prior_events_that_the_refusal_prevents():
     ("keys", "message"),
     [
         ({"formula": "x + np.log1p(prior_events)"}, "section 5"),
-        ({"where": "PRIOR_EVENTS > 1"}, "section 5"),
+        ({"where": "prior_events > 1"}, "section 5"),
         ({"hazard": "time", "strata": "prior_events"}, "section 5"),
         ({"hazard": "age", "age": "age + prior_events"}, "section 5"),
         ({"formula": "time"}, "is the outcome"),

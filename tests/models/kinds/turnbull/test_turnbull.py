@@ -6,7 +6,7 @@ from pytest import approx
 from sojourn.models import fit
 from sojourn.models.kinds.turnbull import npmle as turnbull
 from sojourn.models.kinds.turnbull.npmle import Brackets, inverse_information, levels, maximise, scores
-from sojourn.models.risk_sets.errors import log_log_interval
+from sojourn.models.risk_sets.intervals import log_log_interval
 from sojourn.schemas.errors import FitError
 from support.durations import DESIGNS, survey_spells, under, within_monte_carlo_error
 

@@ -15,8 +15,6 @@ from sojourn.schemas.limits import MAX_PERIODS_PER_SPELL
 from sojourn.schemas.outline import Outline
 
 KEYS = ("_stratum", "entry", "duration", "event", "exit")
-# Times closer than this share of their size differ only by rounding, as 0.1 + 0.2 and 0.3 do.
-_SAME_TIME = 1e-10
 
 
 def spans(frame: pl.DataFrame, times: Floats) -> Spans:
@@ -25,7 +23,7 @@ def spans(frame: pl.DataFrame, times: Floats) -> Spans:
 
 
 @dataclass(frozen=True)
-class RiskSets:
+class LifeTables:
     strata: Strata
     # The columns in KEYS with `_w`: for each spell with its `person_no`, and summed over like spells.
     rows: Shards[pl.DataFrame]
@@ -42,10 +40,7 @@ class RiskSets:
         rows = sample.rows.view(lambda frame: strata.number(frame).select("person_no", *KEYS, "_w").with_columns(times))
         counted = cells(rows, KEYS)
         seen = np.union1d(floats(counted, "entry"), floats(counted, "duration"))
-        distinct = seen[np.diff(seen, prepend=-np.inf) > _SAME_TIME * seen]
-        if len(distinct) < len(seen):
-            rows, counted = rows.view(lambda frame: _snapped(frame, distinct)), _snapped(counted, distinct)
-        step = _step(distinct, sample.outline)
+        step = _step(seen, sample.outline)
         fits, starts = [], []
         for part in strata.split(counted):
             listed = _listed(part, step)
@@ -76,13 +71,6 @@ class Refits:
             )
 
         return list(map(ProductLimit, self.times, self.pieces.sum(count)))
-
-
-def _snapped(frame: pl.DataFrame, distinct: Floats) -> pl.DataFrame:
-    return frame.with_columns(
-        pl.Series(name, distinct[np.searchsorted(distinct, floats(frame, name), side="right") - 1])
-        for name in ("entry", "duration")
-    )
 
 
 def _step(times: Floats, outline: Outline) -> int | None:

@@ -1,4 +1,4 @@
-"""Standard errors of life tables under each kind of variance, and the intervals that follow from them."""
+"""Standard errors of life tables under each kind of variance."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,10 @@ import numpy as np
 import polars as pl
 
 from sojourn.models.core.arrays import Floats, floats
-from sojourn.models.core.estimates import critical
 from sojourn.models.core.sample import Sample
-from sojourn.models.core.variance import Scores, linearised, replicated
-from sojourn.models.risk_sets.counting import KEYS, RiskSets, spans
-from sojourn.models.risk_sets.influence import linearised_curves, squared_influence
+from sojourn.models.core.variance import Scores, chosen, linearised, replicated
+from sojourn.models.kinds.life_table.counting import KEYS, LifeTables, spans
+from sojourn.models.kinds.life_table.influence import linearised_curves, squared_influence
 from sojourn.models.risk_sets.product_limit import ProductLimit
 
 
@@ -21,16 +20,20 @@ class Errors(NamedTuple):
     mean: float
 
 
-def standard_errors(sample: Sample, sets: RiskSets, horizon: float, *, incidence: bool) -> list[Errors]:
+def standard_errors(sample: Sample, sets: LifeTables, horizon: float, *, incidence: bool) -> list[Errors]:
     """By stratum. `horizon` is that of the restricted mean."""
     fits, count = sets.fits, 2 + incidence
-    if sample.variance == "model":
+
+    def model() -> tuple[Floats, Floats]:
         parts = [_greenwood(*each, incidence) for each in zip(fits, sets.strata.split(sets.cells), strict=True)]
-        curves, means = np.hstack(parts), np.array([fit.mean_variance(horizon) for fit in fits])
-    elif sample.variance == "replicate":
-        curves, means = _replicated(sample, sets, horizon, count)
-    else:
-        curves, means = _linearised(sample, sets, horizon, incidence)
+        return np.hstack(parts), np.array([fit.mean_variance(horizon) for fit in fits])
+
+    curves, means = chosen(
+        sample,
+        model=model,
+        linear=lambda: _linearised(sample, sets, horizon, incidence),
+        replicate=lambda: _replicated(sample, sets, horizon, count),
+    )
     errors = []
     blocks = np.split(np.sqrt(curves.clip(0)), np.cumsum([len(fit.times) for fit in fits])[:-1], axis=1)
     for fit, block, mean in zip(fits, blocks, np.sqrt(means.clip(0)), strict=True):
@@ -50,7 +53,7 @@ def _greenwood(fit: ProductLimit, cells: pl.DataFrame, incidence: bool) -> Float
     return np.array(rows)
 
 
-def _linearised(sample: Sample, sets: RiskSets, horizon: float, incidence: bool) -> tuple[Floats, Floats]:
+def _linearised(sample: Sample, sets: LifeTables, horizon: float, incidence: bool) -> tuple[Floats, Floats]:
     strata, fits = sets.strata, sets.fits
 
     def squares(frame: pl.DataFrame) -> Floats:
@@ -78,7 +81,7 @@ def _linearised(sample: Sample, sets: RiskSets, horizon: float, incidence: bool)
     )
 
 
-def _replicated(sample: Sample, sets: RiskSets, horizon: float, count: int) -> tuple[Floats, Floats]:
+def _replicated(sample: Sample, sets: LifeTables, horizon: float, count: int) -> tuple[Floats, Floats]:
     refits, size = sets.refits(), len(sets.fits)
 
     def flat(fits: list[ProductLimit]) -> Floats:
@@ -95,19 +98,3 @@ def _replicated(sample: Sample, sets: RiskSets, horizon: float, count: int) -> t
 
     variance = replicated(sample, flat(sets.fits), lambda multiplier: flat(refits(multiplier)), diagonal=True)
     return variance[:-size].reshape(count, -1), variance[-size:]
-
-
-def log_log_interval(chance: Floats, error: Floats, df: float | None) -> tuple[Floats, Floats]:
-    """A 95% interval for a probability that is symmetric in log(-log) (Kalbfleisch and Prentice 1980)."""
-    with np.errstate(all="ignore"):
-        power = np.exp(np.where(error == 0, 0, -critical(df) * error / (chance * np.log(chance))))
-        known = np.where(np.isnan(power), np.nan, 1.0)
-        return known * chance**power, known * chance ** (1 / power)
-
-
-def wilson_interval(share: Floats, error: Floats, size: Floats, df: float | None) -> tuple[Floats, Floats]:
-    """Wilson's 95% interval, at the sample size that would give this error. A share of 0 or 1 takes `size`."""
-    with np.errstate(all="ignore"):
-        pull = critical(df) ** 2 * np.where((share > 0) & (share < 1), error**2 / (share * (1 - share)), 1 / size)
-        centre, half = share + pull / 2, np.sqrt(pull * share * (1 - share) + pull**2 / 4)
-        return ((centre - half) / (1 + pull)).clip(0, share), ((centre + half) / (1 + pull)).clip(share, 1)

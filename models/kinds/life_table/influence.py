@@ -97,7 +97,7 @@ def linearised_curves(
     `squares` sums `_factor` times the squared influence over the values of `_unit`. It reads only `keys` and `_w`.
     """
     design = sample.survey.clusters
-    if sample.variance != "design" or design is None:
+    if design is None:
         if sample.n_persons < 2:
             raise FitError("a cluster variance needs at least two people.")
         factor = sample.n_persons / (sample.n_persons - 1)

@@ -1,0 +1,32 @@
+"""Times that differ only by rounding, made equal before an estimator compares them."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from sojourn.models.core.arrays import Floats, floats
+from sojourn.models.core.shards import Shards
+from sojourn.schemas.rounding import tolerance
+
+
+def tied(rows: Shards[pl.DataFrame], columns: Sequence[str], marks: Sequence[float] = ()) -> Shards[pl.DataFrame]:
+    """Close values in any of `columns` become one: a mark among them, or else a short decimal, or else the least."""
+    seen = np.unique(np.concatenate([marks, *rows.map(partial(_values, columns))]))
+    opens = np.diff(seen, prepend=-np.inf) > tolerance(seen)
+    group, least = np.cumsum(opens) - 1, seen[opens]
+    short = least.round(6)
+    settled = np.where(np.abs(short - least) <= tolerance(least) / 100, short, least)
+    settled[group[np.searchsorted(seen, marks)]] = marks
+    moved = settled[group] != seen
+    return rows.view(partial(_replaced, columns, seen[moved], settled[group][moved])) if moved.any() else rows
+
+
+def _values(columns: Sequence[str], frame: pl.DataFrame) -> Floats:
+    values = np.unique(np.concatenate([floats(frame, name) for name in columns]))
+    return np.asarray(values[np.isfinite(values)])
+
+
+def _replaced(columns: Sequence[str], old: Floats, new: Floats, frame: pl.DataFrame) -> pl.DataFrame:
+    return frame.with_columns(pl.col(columns).replace(pl.Series(old), pl.Series(new)))
