@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from sojourn.models.core.drawing import NoRowsError, draw
 from sojourn.models.core.result import Result
-from sojourn.models.core.sample import NoRowsError, Sample, draw, formula_variables
+from sojourn.models.core.sample import Sample
 from sojourn.models.core.spec import Spec, WithFormula
 from sojourn.models.core.survey import Survey
 from sojourn.models.core.table import Table
@@ -31,7 +32,7 @@ class Data:
     survey: Survey
 
     def sample(self, spec: Spec, also: tuple[str, ...] = ()) -> Sample:
-        return draw(spec, self.table(spec.table(self.outline)), self.outline, self.survey, also)
+        return draw(spec, self.table, self.outline, self.survey, also)
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ def fit_model(name: str, spec: Spec, data: Data, smaller: Mapping[str, tuple[Spe
     sample = None
     try:
         with named(name):
-            sample = data.sample(spec, tuple(v for other, _ in smaller.values() for v in formula_variables(other)))
+            sample = data.sample(spec, tuple(v for other, _ in smaller.values() for v in other.variables()))
             result = spec.fit(sample)
             for against, (other, summary) in smaller.items():
                 _compare(spec, sample, result, data, against, other, summary)

@@ -1,7 +1,7 @@
 """Drawing a model's rows from its table, with a count of every row that is left out."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import partial
@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from sojourn.models.core.outcome import refuse_as_filter, refuse_as_input
-from sojourn.models.core.sample import Sample
+from sojourn.models.core.sample import Origin, Sample
 from sojourn.models.core.spec import Spec, WithExit, WithFormula
 from sojourn.models.core.survey import Survey
 from sojourn.models.core.table import Table
@@ -66,8 +66,11 @@ def selection(spec: Spec, columns: Sequence[str], outline: Outline, weighted: bo
     return select
 
 
-def draw(spec: Spec, table: Table, outline: Outline, survey: Survey, also: Sequence[str] = ()) -> Sample:
+def draw(
+    spec: Spec, tables: Callable[[str], Table], outline: Outline, survey: Survey, also: Sequence[str] = ()
+) -> Sample:
     """The model's rows. The columns in `also` come along without deciding which rows those are."""
+    table = tables(spec.table(outline))
     weighted = survey.weighted and spec.weighted
     select = selection(spec, table.columns, outline, weighted)
     select |= {name: identifier(name) for name in also if name in table.columns and name not in select}
@@ -107,6 +110,7 @@ def draw(spec: Spec, table: Table, outline: Outline, survey: Survey, also: Seque
         warnings,
         f"{spec.table(outline)} {counts['rows']} {counts['events']} {weighted} {counts['hash'] % 2**64:x}",
         sorted(set(chain(*widths))),
+        Origin(tables, lambda other: draw(other, tables, outline, survey)),
     )
 
 

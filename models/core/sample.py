@@ -1,14 +1,28 @@
 """The rows that a model is fitted to, with a count of every row that was left out."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import polars as pl
 
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.survey import Survey, Variance
+from sojourn.models.core.table import Table
 from sojourn.schemas.errors import FitError
 from sojourn.schemas.outline import Outline
+
+
+@dataclass(frozen=True)
+class Origin:
+    """For a kind that reads a second table: as it is, or as the rows that another Spec draws."""
+
+    table: Callable[[str], Table]
+    draw: Callable[[Any], "Sample"]
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        # It leads back to the warehouse, and so stays behind when a function takes its sample to a worker.
+        return object, ()
 
 
 @dataclass(frozen=True)
@@ -30,12 +44,13 @@ class Sample:
     n_persons: int
     n_events: int
     # Rows left out, by reason.
-    left_out: dict[str, int] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    left_out: dict[str, int]
+    warnings: list[str]
     # Equal for two samples with the same rows, outcomes and weights.
-    fingerprint: str = ""
+    fingerprint: str
     # The narrowest and the widest period of each shard, in order, if the model reads periods.
-    widths: Sequence[float] = ()
+    widths: Sequence[float]
+    origin: Origin
 
     @property
     def df(self) -> float | None:

@@ -21,7 +21,7 @@ R = TypeVar("R")
 
 
 @dataclass
-class Workspace:
+class Workbench:
     """The threads that work on shards, and the room for those that are kept."""
 
     threads: int = 1
@@ -47,9 +47,9 @@ class Workspace:
 class Shards(Generic[T]):
     """A sequence of pieces, each loaded when it is needed. Functions given to it may run in other processes."""
 
-    def __init__(self, loaders: Sequence[Callable[[], T]], workspace: Workspace | None = None) -> None:
+    def __init__(self, loaders: Sequence[Callable[[], T]], bench: Workbench | None = None) -> None:
         self._loaders = loaders
-        self._workspace = workspace or Workspace()
+        self._bench = bench or Workbench()
 
     @staticmethod
     def of(*pieces: R) -> "Shards[R]":
@@ -59,7 +59,7 @@ class Shards(Generic[T]):
         return len(self._loaders)
 
     def only(self, wanted: Sequence[bool]) -> "Shards[T]":
-        return Shards(list(compress(self._loaders, wanted)), self._workspace)
+        return Shards(list(compress(self._loaders, wanted)), self._bench)
 
     def first(self, function: Callable[[T], R]) -> R:
         return function(self._loaders[0]())
@@ -75,29 +75,29 @@ class Shards(Generic[T]):
 
     def view(self, function: Callable[[T], R]) -> "Shards[R]":
         """Pieces that are worked out anew on each use."""
-        return Shards([partial(_compose, function, loader) for loader in self._loaders], self._workspace)
+        return Shards([partial(_compose, function, loader) for loader in self._loaders], self._bench)
 
     def keep(self, function: Callable[[T], R], *, spill: bool = True) -> "Shards[R]":
         """Pieces that are worked out once. Those with no room go to disk.
 
         Without `spill`, a piece is worked out at its first use, and again at each use if there was no room for it.
         """
-        workspace = self._workspace
+        bench = self._bench
         if not spill:
-            return Shards([_Remembered(loader, workspace) for loader in self.view(function)._loaders], workspace)
+            return Shards([_Remembered(loader, bench) for loader in self.view(function)._loaders], bench)
 
         def kept(loader: Callable[[], T]) -> Callable[[], R]:
             piece = function(loader())
-            return _hold(piece, workspace) or _Spilled(piece, workspace.scratch)
+            return _hold(piece, bench) or _Spilled(piece, bench.scratch)
 
-        return Shards(list(self._run([partial(kept, loader) for loader in self._loaders])), workspace)
+        return Shards(list(self._run([partial(kept, loader) for loader in self._loaders])), bench)
 
     def fan_out(self, jobs: Iterable[Callable[[], R]]) -> Iterator[R]:
         """Run jobs that each pass over the pieces, such as refits. Here one such pass already uses every thread."""
         return (job() for job in jobs)
 
     def _run(self, jobs: Sequence[Callable[[], R]]) -> Iterator[R]:
-        threads, progress = min(self._workspace.threads, len(jobs)), self._workspace.progress
+        threads, progress = min(self._bench.threads, len(jobs)), self._bench.progress
         for done, result in enumerate(in_threads(jobs, threads) if threads > 1 else (job() for job in jobs), 1):
             if progress:
                 progress(done, len(jobs))
@@ -146,23 +146,23 @@ class _Held(Generic[T]):
         return self._piece
 
 
-def _hold(piece: T, workspace: Workspace) -> _Held[T] | None:
+def _hold(piece: T, bench: Workbench) -> _Held[T] | None:
     size = _size(piece)
-    if not workspace.claim(size):
+    if not bench.claim(size):
         return None
     held = _Held(piece)
-    weakref.finalize(held, workspace.release, size)
+    weakref.finalize(held, bench.release, size)
     return held
 
 
 class _Remembered(Generic[T]):
-    def __init__(self, loader: Callable[[], T], workspace: Workspace) -> None:
-        self._loader, self._workspace = loader, workspace
+    def __init__(self, loader: Callable[[], T], bench: Workbench) -> None:
+        self._loader, self._bench = loader, bench
 
     def __call__(self) -> T:
         piece = self._loader()
         if not isinstance(self._loader, _Held):
-            self._loader = _hold(piece, self._workspace) or self._loader
+            self._loader = _hold(piece, self._bench) or self._loader
         return piece
 
 

@@ -8,7 +8,7 @@ import duckdb
 import polars as pl
 
 from sojourn.models.core.drawing import selection
-from sojourn.models.core.shards import Shards, Workspace
+from sojourn.models.core.shards import Shards, Workbench
 from sojourn.models.core.survey import Survey
 from sojourn.models.core.table import Table
 from sojourn.models.fitted import Data, named
@@ -77,7 +77,7 @@ def fit_job(
 
     `table` opens a derived table by name, if it is not to be read from `con`.
     """
-    workspace = Workspace(
+    workspace = Workbench(
         resources.threads,
         resources.model_memory,
         resources.scratch,
@@ -96,7 +96,7 @@ def fit_job(
 class _Stored:
     scan: Scan
     resources: Resources
-    workspace: Workspace
+    workspace: Workbench
 
     @property
     def columns(self) -> list[str]:

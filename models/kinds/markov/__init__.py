@@ -21,7 +21,7 @@ from sojourn.models.core.spec import WithFormula
 from sojourn.models.core.terms import Terms
 from sojourn.models.kinds.markov.chain import Chain
 from sojourn.models.kinds.markov.fitting import AT_ZERO, ENDLESS, STEP, Transitions
-from sojourn.models.kinds.markov.forecast import Forecast
+from sojourn.models.kinds.markov.forecast import ChainForecast
 from sojourn.schemas.errors import FitError, StudyError, listing, nearest
 from sojourn.schemas.limits import MAX_PARAMETERS
 from sojourn.schemas.outline import Outline
@@ -110,7 +110,7 @@ class Markov(WithFormula):
             raise FitError(
                 f"{error} Waves may be too far apart to time the moves: allow fewer `transitions`."
             ) from None
-        forecast = Forecast(states, chain, terms, model.estimates(names, maximum))
+        forecast = ChainForecast(states, chain, terms, model.estimates(names, maximum))
         result = Result(
             *forecast.reported(),
             maximum.log_likelihood,
@@ -127,7 +127,7 @@ class Markov(WithFormula):
 
     def predict(self, stored: Mapping[str, Any], frame: pl.DataFrame) -> pl.DataFrame:
         """Rates and mean sojourns. With a column `state`, also each state's probability after `time`, or after 1."""
-        forecast = Forecast.from_json(stored)
+        forecast = ChainForecast.from_json(stored)
         given = [name for name in dict.fromkeys([*forecast.terms.variables, "state", "time"]) if name in frame]
         group, member = group_rows(frame, given)
         rows = frame[member]
@@ -178,7 +178,9 @@ class Markov(WithFormula):
             raise StudyError(f"transitions: no path allows these steps in the data: {listing(barred)}. Add one.")
         return states, chain, warnings
 
-    def _describe(self, result: Result, forecast: Forecast, model: Transitions, rows: Shards[pl.DataFrame]) -> None:
+    def _describe(
+        self, result: Result, forecast: ChainForecast, model: Transitions, rows: Shards[pl.DataFrame]
+    ) -> None:
         """Adds shares by wave, and each profile's state probabilities and mean sojourns."""
         starts = levels_of(rows, "wave", "_width")
         waves = np.unique((starts["wave"] + starts["_width"]).to_numpy())
@@ -210,7 +212,7 @@ def _numbered(states: list[str], frame: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _boundaries(forecast: Forecast) -> list[str]:
+def _boundaries(forecast: ChainForecast) -> list[str]:
     notes, names = forecast.estimates.missing, forecast.estimates.names
     zero, endless = ([names[j] for j in sorted(notes) if notes[j] == note] for note in (AT_ZERO, ENDLESS))
     warnings = [f"The rate of {listing(zero)} is 0, on the boundary; other errors hold it there."] if zero else []
@@ -222,7 +224,7 @@ def _boundaries(forecast: Forecast) -> list[str]:
     return warnings
 
 
-def _against_saturated(cells: pl.DataFrame, forecast: Forecast, maximum: Maximum) -> dict[str, float | None]:
+def _against_saturated(cells: pl.DataFrame, forecast: ChainForecast, maximum: Maximum) -> dict[str, float | None]:
     """The likelihood ratio against a free transition matrix for each length of step."""
     share = pl.col("len") / pl.sum("len").over("state", "_width")
     chi2 = max(2 * (cells.select((pl.col("len") * share.log()).sum()).item() - maximum.log_likelihood), 0)

@@ -20,7 +20,7 @@ _BATCH = 4096
 
 
 @dataclass(frozen=True)
-class Forecast:
+class ChainForecast:
     states: list[str]
     chain: Chain
     terms: Terms

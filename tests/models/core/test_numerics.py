@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sojourn.models import fit
 from sojourn.models.core.arrays import group_rows
 from sojourn.models.core.newton import Evaluation, maximise
-from sojourn.models.core.shards import Shards, Workspace
+from sojourn.models.core.shards import Shards, Workbench
 from sojourn.models.core.table import FrameTable
 from sojourn.models.core.terms import Terms
 from sojourn.schemas.errors import FitError
@@ -59,7 +59,7 @@ def test_rows_share_a_group_exactly_when_they_are_equal(rows):
 
 
 def test_shards_past_the_room_go_to_disk_and_are_cleared(tmp_path):
-    workspace = Workspace(threads=2, room=1700, scratch=tmp_path)
+    workspace = Workbench(threads=2, room=1700, scratch=tmp_path)
     kept = Shards([lambda k=k: k for k in range(5)], workspace).keep(lambda k: np.full(100, float(k)))
     assert len(list(tmp_path.iterdir())) == 3
     assert list(kept.map(np.mean)) == [0, 1, 2, 3, 4]
@@ -68,7 +68,7 @@ def test_shards_past_the_room_go_to_disk_and_are_cleared(tmp_path):
 
 
 def test_only_shards_past_the_room_are_worked_out_again():
-    workspace, read = Workspace(room=1700), []
+    workspace, read = Workbench(room=1700), []
     shards = Shards([lambda k=k: read.append(k) or k for k in range(3)], workspace)
     kept = shards.keep(lambda k: np.full(100, float(k)), spill=False)
     assert list(kept.map(np.mean)) == list(kept.map(np.mean)) == [0, 1, 2]
