@@ -19,6 +19,8 @@ class Outline(BaseModel):
     # Each varying covariate with its lag.
     varying: dict[str, int] = {}
     event_indicator: bool = False
+    # The waves that an interview covers, and the wave at which one begins.
+    seam: tuple[int, int] | None = None
     # The durations layout gave `lower` and `upper`, not a duration.
     bracketed: bool = False
     # False if the source has no whole-number times to cut into periods.
