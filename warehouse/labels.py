@@ -69,7 +69,10 @@ class Labels:
 
     @cached_property
     def derived(self) -> dict[str, Label]:
-        """The states and covariates that are a source's columns as they stand, not recoded or computed."""
+        """The states and covariates that are a source's columns as they stand, not recoded or computed.
+
+        `[labels]` names any, and comes first.
+        """
         study = stored_study(self._warehouse)
         if study is None:
             return {}
@@ -80,6 +83,12 @@ class Labels:
             found |= dict.fromkeys(("state", "prev_state", "next_state"), Label(values=self._of(holder.state).values))
         if study.durations:
             found["next_state"] = Label(values=self._of(study.durations.next_state or "").values)
+        for name, given in study.labels.items():
+            for column in (name, "prev_state", "next_state") if name == "state" else (name,):
+                known = found.get(column, Label())
+                found[column] = Label(
+                    given.label if column == name and given.label else known.text, {**known.values, **given.values}
+                )
         return found
 
     @cached_property

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from sojourn.models.fitted import conform
 from sojourn.models.registry import parse_spec
@@ -49,6 +49,12 @@ class Results(Shown, Warehouse):
         from sojourn.pipelines.present.report.subject import Subject
 
         return on_screen({chart.name: chart for chart in all_charts(Subject(self))}, figure)
+
+    def table_for_paper(self, output: str | os.PathLike[str], *models: str, **options: Any) -> None:
+        """Write what `sojourn table` does. `options` are its flags, such as `exponentiate=True`."""
+        from sojourn.pipelines.present.tables import table
+
+        warn(table(self, models, output, **options))
 
     def _blocks(self) -> Iterable[Block]:
         return pages.contents(self, list(load_models(self).values()))

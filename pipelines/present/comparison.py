@@ -58,7 +58,7 @@ def _columns(models: Sequence[Model], fold: bool) -> Grid:
     for at, model in enumerate(models):
         for run in runs(model.coefficients, fold):
             term = run[0].family if len(run) > 1 else run[0].term
-            cells.setdefault(term, {})[at] = _cells(run, model.digits)
+            cells.setdefault(model.label(term), {})[at] = _cells(run, model.digits)
     rows = [
         [term, *(cell for at in range(len(models)) for cell in found.get(at, ["", "", ""]))]
         for term, found in cells.items()

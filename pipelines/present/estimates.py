@@ -7,7 +7,7 @@ from itertools import groupby
 
 from sojourn.pipelines.present.blocks import Block, Grid, Line
 from sojourn.pipelines.present.numbers import amount, counted, interval, number, p_value
-from sojourn.pipelines.present.results import Coefficient, Comparison, Model
+from sojourn.pipelines.present.results import Coefficient, Model, NestedTest
 from sojourn.schemas.errors import listing
 from sojourn.schemas.sql import literal
 from sojourn.warehouse.reading import Warehouse
@@ -75,11 +75,15 @@ def messages(model: Model) -> Iterator[Line]:
         yield Line(f"{len(model.messages) - 8:,} more warnings are in results.models.message.", "note")
 
 
-def runs(terms: Sequence[Coefficient], fold: bool) -> Iterator[list[Coefficient]]:
-    """Each term alone, but for long runs of one factor's dummies, which stay together."""
+def runs(terms: Sequence[Coefficient], fold: bool, always: Sequence[str] = ()) -> Iterator[list[Coefficient]]:
+    """Each term alone, but for long runs of one factor's dummies, which stay together.
+
+    So do the dummies of a factor in `always`, however few.
+    """
     for _, group in groupby(terms, key=lambda coefficient: coefficient.family):
         run = list(group)
-        yield from [run] if fold and len(run) > FOLD else ([coefficient] for coefficient in run)
+        long = len(run) > FOLD or run[0].family.endswith(tuple(always))
+        yield from [run] if fold and long else ([coefficient] for coefficient in run)
 
 
 def coefficients(model: Model, fold: bool, most: int | None = None, full: bool = True) -> Iterator[Block]:
@@ -95,10 +99,10 @@ def coefficients(model: Model, fold: bool, most: int | None = None, full: bool =
     for run in grouped[:most]:
         one = run[0]
         if len(run) > 1:
-            rows.append([one.family, _folded(run)])
+            rows.append([model.label(one.family), _folded(run)])
             continue
         mark = f" ({notes.setdefault(one.note, len(notes) + 1)})" if one.note else ""
-        row = [one.term + mark, number(one.estimate, model.digits), number(one.std_error, model.digits)]
+        row = [model.label(one.term) + mark, number(one.estimate, model.digits), number(one.std_error, model.digits)]
         row.append(interval(one.conf_low, one.conf_high, model.digits))
         row += [number(one.statistic, 2)] * (tested and full) + [p_value(one.p_value)] * tested
         if ratio:
@@ -120,7 +124,7 @@ def _beside(model: Model, most: int | None) -> Iterator[Block]:
     rows = []
     for one in terms[:most]:
         values = [one.estimate, *(model.statistics.get(f"{name}[{one.term}]") for name in names)]
-        rows.append([one.term, *(number(value, model.digits) for value in values)])
+        rows.append([model.label(one.term), *(number(value, model.digits) for value in values)])
     yield Line(beside.note, "note")
     yield Grid(["term", "estimate", *names.values()], rows)
     if rest := len(terms) - len(rows):
@@ -188,7 +192,7 @@ def _left_out(model: Model) -> str:
     return f" Rows left out: {', '.join(parts)}." if parts else ""
 
 
-def _test_result(test: Comparison) -> str:
+def _test_result(test: NestedTest) -> str:
     p = p_value(test.p_value)
     relation = f"< {p[1:]}" if p.startswith("<") else f"= {p}"
     return f"{TESTS.get(test.test, test.test)} chi-square {number(test.chi2, 2)} on {test.df} df, p {relation}"

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from sojourn.pipelines.present import comparison, estimates, sample
 from sojourn.pipelines.present.blocks import Block, Grid, Line
 from sojourn.pipelines.present.numbers import amount, counted
-from sojourn.pipelines.present.results import Model, load_models, named, unknown_model
+from sojourn.pipelines.present.results import Model, chosen_models, load_models, named, unknown_model
 from sojourn.schemas.errors import StudyError, listing
 from sojourn.warehouse.reading import Table, Warehouse
 
@@ -16,7 +16,8 @@ _ROWS = 200
 
 
 def run_summary(warehouse: Warehouse, target: str | None) -> Iterator[Block]:
-    run, models = sample.Run.of(warehouse), list(load_models(warehouse).values())
+    # Whoever is editing a formula needs its terms' own names.
+    run, models = sample.Run.of(warehouse), list(load_models(warehouse, labelled=False).values())
     yield from sample.brief(run)
     for model in models[:_BRIEF_MODELS]:
         yield from estimates.brief(model)
@@ -43,11 +44,7 @@ def show(
             raise unknown_model(warehouse, names[0], [*models, *(t.label for t in warehouse.tables())]) from None
         yield from _table(warehouse, table)
         return
-    chosen: list[Model] = []
-    for name in dict.fromkeys(names):
-        if not named(models, name):
-            raise unknown_model(warehouse, name, list(models))
-        chosen += named(models, name)
+    chosen = chosen_models(warehouse, models, names)
     if len(chosen) > 1 and any(model.coefficients for model in chosen):
         yield Line(listing(model.name for model in chosen), "heading")
         yield from comparison.side_by_side(chosen, fold=not everything, width=width)

@@ -2,12 +2,14 @@
 
 import json
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from sojourn.models.core.traits import Traits
 from sojourn.models.registry import traits
+from sojourn.pipelines.present.names import Names
 from sojourn.schemas.errors import StudyError, nearest
 from sojourn.warehouse.reading import Warehouse
 
@@ -31,7 +33,7 @@ class Coefficient(NamedTuple):
         return _LEVEL.sub("", self.term)
 
 
-class Comparison(NamedTuple):
+class NestedTest(NamedTuple):
     against: str
     test: str
     chi2: float | None
@@ -45,8 +47,9 @@ class Model:
     # Its row of `results.models`.
     row: dict[str, Any]
     coefficients: list[Coefficient] = field(default_factory=list)
-    comparisons: list[Comparison] = field(default_factory=list)
+    comparisons: list[NestedTest] = field(default_factory=list)
     statistics: dict[str, float | None] = field(default_factory=dict)
+    names: Names = field(default_factory=Names)
 
     @cached_property
     def spec(self) -> dict[str, Any]:
@@ -89,28 +92,45 @@ class Model:
         """Decimals for its estimates: rates are small numbers."""
         return 4 if self.traits.rates else 3
 
+    def parts(self, term: str) -> tuple[str, str]:
+        """The destination or move that a term belongs to, if any, and the rest of it."""
+        if self.traits.prefix is None or (self.traits.prefix == "move" and "->" not in term):
+            return "", term
+        at = term.find(":", max(term.find("->"), 0) if self.traits.prefix == "move" else 0)
+        return (term, "") if at < 0 else (term[:at], term[at + 1 :])
+
+    def label(self, term: str) -> str:
+        """The term as it is stored, unless its covariates have labels."""
+        prefix, rest = self.parts(term)
+        labelled = self.names.labelled(rest)
+        return term if labelled == rest else f"{prefix}: {labelled}" if prefix else labelled
+
+    def is_logarithm(self, coefficient: Coefficient) -> bool:
+        """Whether a term is the formula's, and so is on the scale of `ratio`: not a rate or a shape."""
+        term = self.parts(coefficient.term)[1]
+        return self.ratio is not None and (term == "Intercept" or not self._words.isdisjoint(_WORD.findall(term)))
+
     def is_effect(self, coefficient: Coefficient) -> bool:
         """Whether a term is a contrast, whose exponential is a ratio: not a level, a rate or a shape."""
-        term = coefficient.term
-        if self.traits.prefix:
-            term = (term.partition("->")[2] if self.traits.prefix == "move" else term).partition(":")[2]
+        term = self.parts(coefficient.term)[1]
         is_level = ":" not in _LEVEL.sub("", term) and term.endswith("]") and "[T." not in term
-        return self.ratio is not None and not is_level and not self._words.isdisjoint(_WORD.findall(term))
+        return self.is_logarithm(coefficient) and not is_level and term != "Intercept"
 
     @cached_property
     def _words(self) -> set[str]:
         return {*_WORD.findall(self.spec.get("formula", "")), *(["interval"] if self.spec.get("breaks") else [])}
 
 
-def load_models(warehouse: Warehouse) -> dict[str, Model]:
+def load_models(warehouse: Warehouse, labelled: bool = True) -> dict[str, Model]:
     """Every model of the published run, in the study's order."""
-    models = {row["model"]: Model(row["model"], row) for row in warehouse.records("FROM results.models")}
+    names = Names.of(warehouse) if labelled else Names()
+    models = {row["model"]: Model(row["model"], row, names=names) for row in warehouse.records("FROM results.models")}
     for name, *row in warehouse.rows(f"SELECT model, {', '.join(Coefficient._fields)} FROM results.coefficients"):
         models[name].coefficients.append(Coefficient(*row))
     # Where both are stored the variance is not the model's, and the Wald test is the valid one.
-    tests = f"SELECT model, {', '.join(Comparison._fields)} FROM results.comparisons ORDER BY test <> 'wald', rowid"
+    tests = f"SELECT model, {', '.join(NestedTest._fields)} FROM results.comparisons ORDER BY test <> 'wald', rowid"
     for name, *row in warehouse.rows(tests):
-        models[name].comparisons.append(Comparison(*row))
+        models[name].comparisons.append(NestedTest(*row))
     for name, statistic, value in warehouse.rows("SELECT model, name, value FROM results.statistics"):
         models[name].statistics[statistic] = value
     return models
@@ -121,6 +141,13 @@ def named(models: dict[str, Model], name: str) -> list[Model]:
     if name in models:
         return [models[name]]
     return [model for model in models.values() if model.name.startswith(f"{name}.")]
+
+
+def chosen_models(warehouse: Warehouse, models: dict[str, Model], names: Sequence[str]) -> list[Model]:
+    for name in names:
+        if not named(models, name):
+            raise unknown_model(warehouse, name, list(models))
+    return list({model.name: model for name in names for model in named(models, name)}.values())
 
 
 def unknown_model(warehouse: Warehouse, name: str, known: list[str]) -> StudyError:

@@ -13,6 +13,7 @@ from sojourn.schemas.study.durations import Durations
 from sojourn.schemas.study.episodes import Episodes
 from sojourn.schemas.study.file import read_toml
 from sojourn.schemas.study.panel import Panel
+from sojourn.schemas.study.presentation import Report, Wording
 from sojourn.schemas.study.recurrence import Recurrence
 from sojourn.schemas.study.schedule import Schedule
 from sojourn.schemas.study.section import Section
@@ -33,6 +34,8 @@ class Study(Section):
     recurrence: Recurrence = Field(default_factory=Recurrence)
     design: Design = Field(default_factory=Design)
     schedule: Schedule | None = None
+    labels: dict[str, Wording] = Field(default_factory=dict)
+    report: Report = Field(default_factory=Report)
     models: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
     _file: Path | None = PrivateAttr(None)

@@ -19,8 +19,8 @@ SUFFIXES = (".parquet", ".csv", ".csv.gz", ".dta", ".sav", ".xlsx")
 _MODULES = {".dta": "stata", ".sav": "spss", ".xlsx": "excel"}
 _VIEW = "sojourn_pull_rows"
 # What a spreadsheet would evaluate on opening a CSV file. A plain signed number is harmless.
-_FORMULA = r"^\s*[=+@-]."
-_NUMBER = r"\s*[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*"
+FORMULA = r"^\s*[=+@-]."
+NUMBER = r"\s*[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*"
 
 
 def format_of(path: Path) -> str:
@@ -86,7 +86,7 @@ def _parquet(rows: Rows, draft: Path) -> int:
 def _csv(rows: Rows, draft: Path, packed: bool) -> int:
     def is_formula(column: PulledColumn) -> str:
         text = column.text
-        return f"regexp_matches({text}, {literal('(?s)' + _FORMULA)}) AND NOT regexp_full_match({text}, '{_NUMBER}')"
+        return f"regexp_matches({text}, {literal('(?s)' + FORMULA)}) AND NOT regexp_full_match({text}, '{NUMBER}')"
 
     texts = [] if rows.options.verbatim else [column for column in rows.fields if column.kind == "text"]
     columns, guarded = {}, []
@@ -97,7 +97,7 @@ def _csv(rows: Rows, draft: Path, packed: bool) -> int:
         name, sql = column.name, column.sql
         if name in found:
             sql = f"CASE WHEN {is_formula(column)} THEN '''' || {column.text} ELSE {column.text} END"
-        if not rows.options.verbatim and re.match(_FORMULA, name, re.DOTALL) and not re.fullmatch(_NUMBER, name):
+        if not rows.options.verbatim and re.match(FORMULA, name, re.DOTALL) and not re.fullmatch(NUMBER, name):
             name = f"'{name}"
         if found.get(column.name) or name != column.name:
             guarded.append(repr(column.name))

@@ -36,9 +36,9 @@ def coefficient_charts(model: Model) -> Iterator[Chart]:
     effects = [c for c in known if model.is_effect(c) and abs(c.estimate or 0) < _LARGEST]
     if effects:
         title = f"{model.name}: {model.ratio}s"
-        yield Chart(f"{model.name}:coefficients", title, partial(_forest, effects, model.ratio))
+        yield Chart(f"{model.name}:coefficients", title, partial(_forest, model, effects, model.ratio))
     if rates := [c for c in known if model.traits.rates and not model.is_effect(c) and "_ratio[" not in c.term]:
-        yield Chart(f"{model.name}:rates", f"{model.name}: rates", partial(_forest, rates, None))
+        yield Chart(f"{model.name}:rates", f"{model.name}: rates", partial(_forest, model, rates, None))
 
 
 def curve_charts(subject: Subject, model: Model) -> Iterator[Chart]:
@@ -62,7 +62,7 @@ def curve_charts(subject: Subject, model: Model) -> Iterator[Chart]:
         yield Chart(f"{name}:probabilities", f"{name}: state probabilities", partial(_probabilities, subject, model))
 
 
-def _forest(terms: Sequence[Coefficient], ratio: str | None, figure: Figure) -> str:
+def _forest(model: Model, terms: Sequence[Coefficient], ratio: str | None, figure: Figure) -> str:
     shown = terms[:_TERMS]
     values = np.array([(c.estimate, c.conf_low, c.conf_high) for c in shown], dtype=float).T
     estimate, low, high = np.exp(values.clip(-_LARGEST, _LARGEST)) if ratio else values
@@ -73,7 +73,7 @@ def _forest(terms: Sequence[Coefficient], ratio: str | None, figure: Figure) -> 
     axes.hlines(places, low, high, color=[COLOURS[5 if flag else 0] for flag in biased], linewidth=1.6)
     axes.plot(estimate[~biased], places[~biased], "o", color=COLOURS[0], markersize=5.5)
     axes.plot(estimate[biased], places[biased], "X", color=COLOURS[5], markersize=6.5)
-    axes.set_yticks(places, [label(coefficient.term, 44) for coefficient in shown], color=INK)
+    axes.set_yticks(places, [label(model.label(coefficient.term), 44) for coefficient in shown], color=INK)
     axes.set_ylim(len(shown) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)

@@ -45,7 +45,11 @@ def stratum_name(subject: Subject, model: Model, stratum: str) -> str:
     by = model.spec.get("by", [])
     if by == ["state"]:
         return subject.state_name(stratum)
-    return f"{', '.join(by)} = {stratum}" if by and stratum != "all" else stratum
+    if not by or stratum == "all":
+        return stratum
+    codes = stratum.split(", ")
+    levels = map(model.names.level, by, codes) if len(codes) == len(by) else codes
+    return f"{', '.join(map(model.names.variable, by))} = {', '.join(levels)}"
 
 
 def _by_state(subject: Subject, figure: Figure) -> str:
