@@ -2,6 +2,9 @@
 
 from pydantic import BaseModel, ConfigDict
 
+# How `meta.accounting` marks an outcome whose rows are in no table.
+LEFT_OUT = "left out"
+
 
 class Count(BaseModel):
     """One line of `meta.accounting`: how many of something went where."""
@@ -12,6 +15,10 @@ class Count(BaseModel):
     unit: str
     outcome: str
     n: int
+
+    @property
+    def left_out(self) -> bool:
+        return self.outcome.partition(":")[0] == LEFT_OUT
 
 
 class SourceFile(BaseModel):

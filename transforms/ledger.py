@@ -31,16 +31,17 @@ class Ledger:
         self._checked: set[str] = set()
         self._examples: dict[str, list[str]] = {}
         self._n_odd = Counter[str]()
+        self._incomplete = Counter[tuple[str, str]]()
 
     def add(self, piece: Piece) -> None:
         """Batches must come in their order."""
         self._tally.update(piece.tally)
         self._destinations |= piece.destinations
+        self._incomplete += piece.incomplete
         self._checked |= set(piece.checked)
         for kind, ids in piece.oddities.items():
-            distinct = list(dict.fromkeys(ids))
-            self._n_odd[kind] += len(distinct)
-            self._examples[kind] = [*self._examples.get(kind, []), *distinct][:5]
+            self._n_odd[kind] += len(ids)
+            self._examples[kind] = [*self._examples.get(kind, []), *ids][:5]
 
     def close(self) -> Derived:
         plan = self._prepared.plan
@@ -54,11 +55,7 @@ class Ledger:
             Check(table=name, name="values", description=description) for name in plan.tables if name in self._checked
         ]
         odd = [_ODDITIES[kind].format(persons=persons(self._examples[kind], n)) for kind, n in self._n_odd.items() if n]
-        lost = [
-            f"Left out of spells: {count.n:,} with a {count.outcome.removeprefix('left out: ')}."
-            for count in counts
-            if count.step == "spells" and count.outcome.startswith("left out")
-        ]
+        lost = [f"Left out of {step}: {n:,} with a missing {name}." for (step, name), n in self._incomplete.items()]
         return Derived(
             outline=plan.outline.model_copy(update={"destinations": destinations}),
             counts=counts,

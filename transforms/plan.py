@@ -5,10 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
-import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
+from sojourn.schemas.ingested import LEFT_OUT
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.study.recurrence import Recurrence
 from sojourn.schemas.study.spells import Spells
@@ -39,20 +38,40 @@ class Plan:
     def tables(self) -> dict[str, Declaration]:
         return declare(self.shape)
 
+    @property
+    def calendar(self) -> pl.Series:
+        return pl.Series(self.outline.calendar, dtype=pl.Int32)
+
 
 @dataclass
 class Piece:
     """What one batch of persons adds to each table, and to the accounts."""
 
+    # The batch's persons: `person_no` and `person_id`.
+    ids: pl.DataFrame
     frames: dict[str, pl.DataFrame] = field(default_factory=dict)
     # The tables whose frames pandera has passed.
     checked: list[str] = field(default_factory=list)
     tally: Tally = field(default_factory=Counter)
     destinations: set[str] = field(default_factory=set)
-    # For each kind of oddity that deserves a warning, the person of each occurrence.
+    # For each kind of oddity that deserves a warning, the persons who have it.
     oddities: dict[str, list[str]] = field(default_factory=dict)
+    # (step, column) -> the rows left out because they lack it
+    incomplete: Counter[tuple[str, str]] = field(default_factory=Counter)
 
-    def count(self, step: str, unit: str, outcomes: Mapping[str, int | NDArray[np.bool_]]) -> None:
-        """Add to the accounts; a value is a number, or an array of flags."""
-        for outcome, value in outcomes.items():
-            self.tally[step, unit, outcome] += value if isinstance(value, int) else int(np.count_nonzero(value))
+    def count(
+        self,
+        step: str,
+        unit: str,
+        rows: pl.DataFrame,
+        outcomes: Mapping[str, pl.Expr],
+        left_out: Mapping[str, pl.Expr] | None = None,
+    ) -> None:
+        """Add to the accounts the sum of each expression over the rows."""
+        lines = {**outcomes, **{f"{LEFT_OUT}: {why}": value for why, value in (left_out or {}).items()}}
+        sums = rows.select(value.sum().alias(outcome) for outcome, value in lines.items())
+        self.tally.update({(step, unit, outcome): n for outcome, n in sums.row(0, named=True).items()})
+
+    def note(self, oddity: str, rows: pl.DataFrame, condition: pl.Expr) -> None:
+        odd = rows.select(pl.col.person_no.filter(condition)).to_series()
+        self.oddities[oddity] = self.ids.filter(pl.col.person_no.is_in(odd.implode()))["person_id"].to_list()

@@ -51,7 +51,7 @@ def _keys_and_counts(con: duckdb.DuckDBPyConnection, derived: Derived) -> Iterat
     listed, stored = Counter[str](), Counter[str]()
     for count in derived.counts:
         listed[count.step] += count.n
-        stored[count.step] += 0 if count.outcome.startswith("left out") else count.n
+        stored[count.step] += 0 if count.left_out else count.n
     stored["replicate_weights"] = outline.n_persons
     for table, key in _KEYS.items():
         if table == "replicate_weights" and not outline.n_replicates:

@@ -1,86 +1,76 @@
 """The durations layout: each row is a spell already, and whole times are cut into periods one unit wide."""
 
-import numpy as np
 import polars as pl
 
-from sojourn.transforms.histories.arrays import (
-    Array,
-    Columns,
-    assemble,
-    expand,
-    labels,
-    locate,
-    nulls,
-    number_within,
-    opens_run,
-    take,
-    where_known,
-)
-from sojourn.transforms.histories.people import People, carried, varying_at
-from sojourn.transforms.histories.periods import period_table
+from sojourn.transforms.histories.expressions import episode_number, opens, spell_number
+from sojourn.transforms.histories.periods import OF_SPELL, numbered_periods
+from sojourn.transforms.histories.persons import varying
 from sojourn.transforms.plan import Piece, Plan
 
 NEEDED = ("duration", "event", "entry", "state", "left_censored")
 
 
-def duration_tables(batch: pl.DataFrame, people: People, plan: Plan, piece: Piece) -> Array:
-    """Add `spells` and `person_spell_period` to the piece, and return the person of each spell."""
-    states = plan.shape.states
+def duration_tables(batch: pl.DataFrame, plan: Plan, piece: Piece) -> None:
     # Spells are numbered before any is left out, so that the numbers still count real repetitions.
-    number = batch["spell"].to_numpy() if "spell" in batch.columns else number_within(people.who)
-    codes = batch["state"].fill_null(len(states)).to_numpy()
-    episode = number if len(states) == 1 else number_within(people.who.astype(np.int64) * (len(states) + 1) + codes)
-    usable = np.ones(batch.height, dtype=bool)
-    for name in NEEDED:
-        lacking = usable & batch[name].is_null().to_numpy()
-        piece.count("spells", "spells", {f"left out: missing {name}": lacking})
-        usable &= ~lacking
-    row = np.flatnonzero(usable)
-    who, number, given = people.who[row], number[row], batch.select(*NEEDED, "lower", "next_state")[row]
-    duration, event, entry, state, left_censored = (given[name].to_numpy() for name in NEEDED)
-    event, left_censored = event == 1, left_censored == 1
-    destination = np.where(event, given["next_state"].fill_null(-1).to_numpy(), -1)
-    follows = ~opens_run(who) & (number == np.roll(number, 1) + 1)
-    columns: Columns = {
-        **take(carried(batch, plan), row),
-        **_varying(batch, plan, row, entry + 1),
-        "spell": number,
-        "state": labels(states, state),
-        "episode": episode[row],
-        **dict.fromkeys(("start_wave", "end_wave", "censor_reason"), nulls(len(row))),
-        "entry": entry,
-        "duration": duration,
-        "lower": np.maximum(duration - event, 0) if plan.grouped else given["lower"],
-        "upper": where_known(duration, event),
-        "event": event,
-        "next_state": labels(plan.shape.next_states, destination),
-        "left_censored": left_censored,
-        "after_gap": np.zeros_like(event),
-        "prev_state": labels(states, np.where(follows, np.roll(state, 1), -1)),
-        "prev_duration": where_known(np.roll(duration, 1), follows),
-    }
-    spells = piece.frames["spells"] = assemble(plan.tables["spells"], columns)
-    piece.count("spells", "spells", {"completed": event, "censored": ~event})
-    late = ~left_censored & (entry > 0)
-    starts = {"start seen": ~left_censored & ~late, "delayed entry": late, "left-censored": left_censored}
-    piece.count("spell starts", "spells", starts)
-    piece.oddities["instant"] = spells["person_id"].filter(event & (duration == entry)).to_list()
+    rows = batch.with_row_index("batch_row").with_columns(spell="spell" if "spell" in batch else spell_number())
+    rows = rows.with_columns(episode="spell" if len(plan.shape.states) == 1 else episode_number(plan))
+    spells = given_spells(complete_rows(rows, NEEDED, "spells", "spells", piece), plan, piece)
+    piece.frames["spells"] = _with_varying(spells, batch, pl.col.entry + 1, plan)
+    if not plan.outline.has_periods:
+        return
+    entry, duration = pl.col.entry.cast(pl.Int32), pl.col.duration.cast(pl.Int32)
+    periods = (
+        spells.filter(duration > entry)
+        .select("person_no", "batch_row", "state", *OF_SPELL, "event", "next_state", duration, entry)
+        .with_columns(t_start=pl.int_ranges("entry", "duration", dtype=pl.Int32))
+        .explode("t_start")
+        .with_columns(t_stop=pl.col.t_start + 1, wave=pl.col.t_start + 1, width=1)
+        .with_columns(event=pl.col.event & (pl.col.t_stop == pl.col.duration))
+        .with_columns(next_state=pl.when("event").then("next_state"))
+    )
+    periods = _with_varying(periods, batch, pl.col.t_stop, plan)
+    piece.frames["person_spell_period"] = numbered_periods(periods, spells, duration > entry, piece)
+
+
+def complete_rows(rows: pl.DataFrame, needed: tuple[str, ...], step: str, unit: str, piece: Piece) -> pl.DataFrame:
+    """Without the rows that lack a needed value, each counted under the first that it lacks."""
+    for name in needed:
+        if lacking := rows[name].null_count():
+            piece.count(step, unit, rows, {}, left_out={f"missing {name}": pl.col(name).is_null()})
+            piece.incomplete[step, name] += lacking
+            rows = rows.drop_nulls(name)
+    return rows
+
+
+def given_spells(rows: pl.DataFrame, plan: Plan, piece: Piece) -> pl.DataFrame:
+    """The table `spells`, from rows that are spells on their own clock."""
+    event, duration = pl.col.event, pl.col.duration
+    follows = ~opens("person_no") & (pl.col.spell.diff() == 1)
+    spells = rows.with_columns(event=event == 1, left_censored=pl.col.left_censored == 1).with_columns(
+        start_wave=None,
+        end_wave=None,
+        censor_reason=None,
+        lower=(duration - event).clip(0) if plan.grouped else pl.col.lower,
+        upper=pl.when(event).then(duration),
+        next_state=pl.when(event).then("next_state"),
+        after_gap=False,
+        prev_state=pl.when(follows).then(pl.col.state.shift()),
+        prev_duration=pl.when(follows).then(duration.shift()),
+    )
+    piece.count("spells", "spells", spells, {"completed": event, "censored": ~event})
+    unknown, late = pl.col.left_censored, pl.col.entry > 0
+    starts = {"start seen": ~unknown & ~late, "delayed entry": ~unknown & late, "left-censored": unknown}
+    piece.count("spell starts", "spells", spells, starts)
+    piece.note("instant", spells, event & (duration == pl.col.entry))
     if plan.outline.destinations:
-        piece.oddities["no_destination"] = spells["person_id"].filter(event & (destination < 0)).to_list()
-    if plan.outline.has_periods:
-        lengths = (duration - entry).astype(np.int64)
-        period, spell = expand(entry.astype(np.int64) + 1, lengths)
-        own = {"wave": period, "t_start": period - 1, "t_stop": period, "width": np.ones_like(period)}
-        columns = {**own, **_varying(batch, plan, row[spell], period)}
-        piece.frames["person_spell_period"] = period_table(spells, lengths, spell, destination, columns, plan, piece)
-    return who
+        piece.note("no_destination", spells, event & pl.col.next_state.is_null())
+    return spells
 
 
-def _varying(batch: pl.DataFrame, plan: Plan, row: Array, period: Array) -> dict[str, pl.Series]:
-    """Period k takes the value of wave k - lag."""
-    values = {}
-    for name, lag in plan.outline.varying.items():
-        waves = np.array(plan.series_waves[name])
-        column = locate(waves, period.astype(np.int64) - lag)
-        values[name] = varying_at(batch, plan, name, np.where(column >= 0, row * len(waves) + column, -1))
-    return values
+def _with_varying(rows: pl.DataFrame, batch: pl.DataFrame, period: pl.Expr, plan: Plan) -> pl.DataFrame:
+    """Period k takes the value of wave k - lag, from the series in its spell's row of the batch."""
+    for at, (name, lag) in enumerate(plan.outline.varying.items()):
+        waves, series = plan.series_waves[name], batch[f"varying_{at}"].explode()
+        column = (period.cast(pl.Int64) - lag).replace_strict(waves, range(len(waves)), default=None)
+        rows = rows.with_columns(pl.lit(series).gather(pl.col.batch_row.cast(pl.Int64) * len(waves) + column))
+    return rows.with_columns(**varying(rows, plan))

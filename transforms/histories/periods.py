@@ -1,58 +1,48 @@
 """Spells cut into periods at risk."""
 
-import numpy as np
 import polars as pl
 
-from sojourn.transforms.histories.arrays import Array, Columns, assemble, expand, following, labels, take
-from sojourn.transforms.histories.observations import Observations
-from sojourn.transforms.histories.spells import Runs, Spells
+from sojourn.transforms.histories.waves import BY_WAVE
 from sojourn.transforms.plan import Piece, Plan
 
+# What a period repeats of its spell.
+OF_SPELL = ("spell", "episode", "left_censored", "after_gap", "prev_duration")
 
-def panel_periods(seen: Observations, runs: Runs, spells: Spells, plan: Plan, piece: Piece) -> pl.DataFrame:
+
+def panel_periods(waves: pl.DataFrame, spells: pl.DataFrame, plan: Plan, piece: Piece) -> pl.DataFrame:
     """A period starts at each of a spell's waves before the one at which its clock stops."""
-    lengths = np.where(runs.absorbing, 0, runs.end - runs.start + (spells.stop_wave > seen.wave[runs.end]))
-    row, spell = expand(runs.start, lengths)
-    wave = seen.wave[row]
-    next_wave = following(wave, 0)
-    next_wave[np.cumsum(lengths)[lengths > 0] - 1] = spells.stop_wave[lengths > 0]
-    entry, origin = np.repeat(runs.entry, lengths), np.repeat(seen.wave[runs.start], lengths)
-    columns: Columns = {
-        "wave": wave,
-        "t_start": entry + (wave - origin),
-        "t_stop": entry + (next_wave - origin),
-        "width": next_wave - wave,
-        **take(seen.values, row),
-    }
+    own_spell = spells.select(*OF_SPELL, "start_wave", "stop_wave", "entry", "absorbing", "event", "next_state")
+    is_last = pl.col.opens_spell.shift(-1, fill_value=True)
+    periods = (
+        waves.select("person_no", "wave", "state", BY_WAVE, is_last=is_last)
+        .hstack(own_spell.gather(waves["spell_row"]))
+        .with_columns(next_wave=pl.when("is_last").then("stop_wave").otherwise(pl.col.wave.shift(-1)))
+        .select(
+            "person_no",
+            "wave",
+            "state",
+            BY_WAVE,
+            *OF_SPELL,
+            t_start=pl.col.entry + (pl.col.wave - pl.col.start_wave),
+            t_stop=pl.col.entry + (pl.col.next_wave - pl.col.start_wave),
+            width=pl.col.next_wave - pl.col.wave,
+            event=pl.col.is_last & pl.col.event,
+            next_state=pl.when("is_last").then("next_state"),
+            absorbing="absorbing",
+        )
+        .filter(pl.col.width > 0, ~pl.col.absorbing)
+    )
     if plan.seam is not None:
         every, start = plan.seam
-        columns["seam"] = (next_wave.astype(np.int64) - start) // every != (wave.astype(np.int64) - start) // every
-    return period_table(spells.table, lengths, spell, spells.destination, columns, plan, piece)
+        since = pl.col.wave.cast(pl.Int64) - start
+        periods = periods.with_columns(seam=(since + pl.col.width) // every != since // every)
+    at_risk = ~pl.col.absorbing & (pl.col.stop_wave > pl.col.start_wave)
+    return numbered_periods(periods, spells, at_risk, piece)
 
 
-def period_table(
-    spells: pl.DataFrame,
-    lengths: Array,
-    spell: Array,
-    destination: Array,
-    columns: Columns,
-    plan: Plan,
-    piece: Piece,
-) -> pl.DataFrame:
-    """Put each spell's event in its last period, and take from the spell every column that is not given."""
-    has_periods = lengths > 0
-    last = np.cumsum(lengths)[has_periods] - 1
-    event, leads_to = np.zeros(len(spell), dtype=np.int32), np.full(len(spell), -1, dtype=np.int32)
-    event[last], leads_to[last] = spells["event"].to_numpy()[has_periods], destination[has_periods]
-    own = {
-        **columns,
-        "period": columns["t_start"] + 1,
-        "event": event,
-        "next_state": labels(plan.shape.next_states, leads_to),
-    }
-    table = plan.tables["person_spell_period"]
-    inherited = pl.DataFrame([spells[name] for name in table.names if name not in own])
-    n_events = int(event[last].sum())
-    piece.count("person_spell_period", "periods", {"with an event": n_events, "with no event": len(event) - n_events})
-    piece.count("spells at risk", "spells", {"with periods": has_periods, "with no period": ~has_periods})
-    return assemble(table, take(inherited, spell), own)
+def numbered_periods(periods: pl.DataFrame, spells: pl.DataFrame, at_risk: pl.Expr, piece: Piece) -> pl.DataFrame:
+    """Add `period`, and count. `at_risk` says which of the spells have periods."""
+    outcomes = {"with an event": pl.col.event, "with no event": ~pl.col.event}
+    piece.count("person_spell_period", "periods", periods, outcomes)
+    piece.count("spells at risk", "spells", spells, {"with periods": at_risk, "with no period": ~at_risk})
+    return periods.with_columns(period=pl.col.t_start + 1)

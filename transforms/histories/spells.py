@@ -1,136 +1,114 @@
 """Observed waves cut into spells."""
 
-from dataclasses import dataclass
-
-import numpy as np
 import polars as pl
 
 from sojourn.schemas.tables.derived import CENSOR_REASONS
-from sojourn.transforms.histories.arrays import (
-    Array,
-    Columns,
-    Flags,
-    assemble,
-    following,
-    labels,
-    number_within,
-    opens_run,
-    running_count,
-    take,
-    where_known,
-)
-from sojourn.transforms.histories.observations import Observations
-from sojourn.transforms.histories.people import People
+from sojourn.transforms.histories.expressions import episode_number, opens, so_far, spell_number
+from sojourn.transforms.histories.waves import BY_WAVE
 from sojourn.transforms.plan import Piece, Plan
 
 
-@dataclass(frozen=True)
-class Runs:
-    """Arrays with an element for each spell, as the waves show it, before the study's options apply."""
-
-    # The spell's first and last observation.
-    start: Array
-    end: Array
-    # Whether it is the person's first, and whether the change that opens it, or closes it, was seen.
-    is_first: Flags
-    start_seen: Flags
-    end_seen: Flags
-    absorbing: Flags
-    # Whether the time spent in the state before the first wave is known; that time, or 0.
-    elapsed_known: Flags
-    entry: Array
-
-
-@dataclass(frozen=True)
-class Spells:
-    table: pl.DataFrame
-    # The wave at which each spell's clock stops, and the code of the state it leads to, or -1.
-    stop_wave: Array
-    destination: Array
-
-
-def find_runs(seen: Observations, elapsed: pl.Series | None, plan: Plan) -> Runs:
-    first = opens_run(seen.who)
-    linked = ~first
-    linked[1:] &= np.diff(seen.position) <= min(plan.spells.bridge, len(plan.outline.calendar)) + 1
-    changed = linked & (opens_run(seen.state) if seen.reports is None else seen.reports)
-    start = np.flatnonzero(changed | ~linked)
-    before = np.full(len(start), np.nan) if elapsed is None else elapsed.to_numpy()[seen.source_row[start]]
-    known = first[start] & ~np.isnan(before)
-    is_absorbing = np.isin(plan.shape.states, plan.outline.absorbing)
-    return Runs(
-        start,
-        end=following(start, len(first)) - 1,
-        is_first=first[start],
-        start_seen=changed[start],
-        end_seen=following(changed[start], False),
-        absorbing=is_absorbing[seen.state[start]],
-        elapsed_known=known,
-        entry=np.where(known, before, 0).astype(np.int32 if plan.shape.clock == "INTEGER" else np.float64),
+def mark_spells(waves: pl.DataFrame, plan: Plan) -> pl.DataFrame:
+    """Add whether a wave opens a spell, whether it does so by a change that was seen, and its row of `spells`."""
+    bridged = min(plan.spells.bridge, len(plan.calendar))
+    follows = ~opens("person_no") & (pl.col.position.diff() <= bridged + 1)
+    change = pl.col.reports_event if plan.outline.event_indicator else opens("state")
+    return (
+        waves.with_columns(follows=follows, change=change)
+        .with_columns(start_seen=pl.col.follows & pl.col.change, opens_spell=~pl.col.follows | pl.col.change)
+        .with_columns(spell_row=pl.col.opens_spell.cum_sum() - 1)
     )
 
 
-def build_spells(seen: Observations, runs: Runs, people: People, plan: Plan, piece: Piece) -> Spells:
-    states, calendar = plan.shape.states, np.array(plan.outline.calendar, dtype=np.int32)
-    who, state = seen.who[runs.start], seen.state[runs.start]
-    start_wave, end_wave, end_position = seen.wave[runs.start], seen.wave[runs.end], seen.position[runs.end]
-
-    is_last = following(runs.is_first, True)
-    causes = {"absorbing": runs.absorbing, "gap": ~is_last, "attrition": end_position < len(calendar) - 1}
-    codes = [CENSOR_REASONS.index(cause) for cause in causes]
-    reason = np.select(list(causes.values()), codes, CENSOR_REASONS.index("panel_end"))
-    moves = runs.end_seen & ~runs.absorbing
-    leaves = (reason == CENSOR_REASONS.index("attrition")) & (plan.spells.attrition == "exit")
-    event = moves | leaves
-    reason[event] = -1
-    stop_wave = np.select(
-        [runs.absorbing, moves, leaves],
-        [end_wave, following(start_wave, 0), following(calendar, 0)[end_position]],
-        end_wave + (plan.spells.last_period == "keep"),
+def panel_spells(waves: pl.DataFrame, plan: Plan, piece: Piece) -> pl.DataFrame:
+    """The table `spells`, with what periods and recurrence times need to know besides."""
+    first, last = waves.filter("opens_spell"), waves.filter(pl.col.opens_spell.shift(-1, fill_value=True))
+    spells = first.select(
+        "person_no",
+        "state",
+        "start_seen",
+        BY_WAVE,
+        start_wave="wave",
+        end_wave=last["wave"],
+        end_position=last["position"],
+        is_first=opens("person_no"),
+        end_seen=pl.col.start_seen.shift(-1, fill_value=False),
+        absorbing=pl.col.state.is_in([plan.shape.states.index(state) for state in plan.outline.absorbing]),
+        elapsed=pl.when(opens("person_no")).then(pl.col.elapsed.fill_nan(None) if "elapsed" in first else None),
     )
-    duration = runs.entry + (stop_wave - start_wave)
-    destination = np.select([moves, leaves], [following(state, 0), len(states)], -1)
+    spells = _with_ends(_with_starts(spells, plan), plan).with_columns(
+        spell=spell_number(),
+        episode=episode_number(plan),
+        prev_state=pl.when("start_seen").then(pl.col.state.shift()),
+        prev_duration=pl.when("start_seen").then(pl.col.duration.shift()),
+    )
+    _count(spells, piece)
+    if plan.outline.event_indicator:
+        reports, seen = pl.col.reports_event, pl.col.start_seen
+        unplaced = {"at a first wave or after a gap": reports & ~seen}
+        piece.count("reported events", "events", first, {"ends a spell": reports & seen}, left_out=unplaced)
+    return spells.rechunk()
 
-    follows_gap = ~runs.is_first & ~runs.start_seen
-    open_start = runs.is_first & ~runs.elapsed_known & (plan.spells.first_spell != "fresh")
-    columns: Columns = {
-        "spell": running_count(np.ones_like(event), runs.is_first),
-        "state": labels(states, state),
-        "episode": number_within(who.astype(np.int64) * len(states) + state),
-        "start_wave": start_wave,
-        "end_wave": end_wave,
-        "entry": runs.entry,
-        "duration": duration,
-        "lower": np.where(event, runs.entry + (end_wave - start_wave), duration),
-        "upper": where_known(duration, event),
-        "event": event,
-        "next_state": labels(plan.shape.next_states, destination),
-        "left_censored": open_start | follows_gap,
-        "censor_reason": labels(CENSOR_REASONS, reason),
-        "after_gap": running_count(follows_gap, runs.is_first) > 0,
-        "prev_state": labels(states, np.where(runs.start_seen, np.roll(state, 1), -1)),
-        "prev_duration": where_known(np.roll(duration, 1), runs.start_seen),
-    }
-    table = assemble(plan.tables["spells"], take(people.columns, who), take(seen.values, runs.start), columns)
 
-    censored = {f"censored: {name}": reason == code for code, name in enumerate(CENSOR_REASONS)}
-    piece.count("spells", "spells", {"completed": moves, "ended by attrition": leaves, **censored})
+def _with_starts(spells: pl.DataFrame, plan: Plan) -> pl.DataFrame:
+    follows_gap = ~pl.col.is_first & ~pl.col.start_seen
+    open_start = pl.col.is_first & pl.col.elapsed.is_null() & (plan.spells.first_spell != "fresh")
+    return spells.with_columns(
+        entry=pl.col.elapsed.cast(pl.Int32 if plan.shape.clock == "INTEGER" else pl.Float64).fill_null(0),
+        left_censored=open_start | follows_gap,
+        after_gap=so_far(follows_gap) > 0,
+    )
+
+
+def _with_ends(spells: pl.DataFrame, plan: Plan) -> pl.DataFrame:
+    """`stop_wave` is where the spell's clock stops. Censoring reasons are codes, as states are."""
+    code, calendar = CENSOR_REASONS.index, plan.calendar
+    reason = (
+        pl.when("absorbing")
+        .then(code("absorbing"))
+        .when(~pl.col.is_first.shift(-1, fill_value=True))
+        .then(code("gap"))
+        .when(pl.col.end_position < len(calendar) - 1)
+        .then(code("attrition"))
+        .otherwise(code("panel_end"))
+    )
+    spells = spells.with_columns(
+        moves=pl.col.end_seen & ~pl.col.absorbing,
+        leaves=(reason == code("attrition")) & (plan.spells.attrition == "exit"),
+    )
+    stop_wave = (
+        pl.when("absorbing")
+        .then("end_wave")
+        .when("moves")
+        .then(pl.col.start_wave.shift(-1))
+        .when("leaves")
+        .then(pl.lit(calendar.shift(-1)).gather(pl.col.end_position))
+        .otherwise(pl.col.end_wave + int(plan.spells.last_period == "keep"))
+    )
+    spells = spells.with_columns(stop_wave=stop_wave, event=pl.col.moves | pl.col.leaves)
+    duration = pl.col.entry + (pl.col.stop_wave - pl.col.start_wave)
+    return spells.with_columns(
+        duration=duration,
+        lower=pl.when("event").then(pl.col.entry + (pl.col.end_wave - pl.col.start_wave)).otherwise(duration),
+        upper=pl.when("event").then(duration),
+        # Attrition is the destination that comes after the states.
+        next_state=pl.when("moves").then(pl.col.state.shift(-1)).when("leaves").then(len(plan.shape.states)),
+        censor_reason=pl.when(~pl.col.event).then(reason),
+    )
+
+
+def _count(spells: pl.DataFrame, piece: Piece) -> None:
+    censored = {f"censored: {name}": pl.col.censor_reason == code for code, name in enumerate(CENSOR_REASONS)}
+    piece.count(
+        "spells", "spells", spells, {"completed": pl.col.moves, "ended by attrition": pl.col.leaves, **censored}
+    )
+    is_first, unknown, delayed = pl.col.is_first, pl.col.left_censored, pl.col.elapsed.is_not_null()
     starts = {
-        "start seen": runs.start_seen,
-        "first spell, taken as fresh": runs.is_first & ~runs.elapsed_known & ~open_start,
-        "delayed entry": runs.elapsed_known,
-        "left-censored: first spell": open_start,
-        "left-censored: after a gap": follows_gap,
+        "start seen": pl.col.start_seen,
+        "first spell, taken as fresh": is_first & ~unknown & ~delayed,
+        "delayed entry": delayed,
+        "left-censored: first spell": is_first & unknown,
+        "left-censored: after a gap": ~is_first & unknown,
     }
-    piece.count("spell starts", "spells", starts)
-    if seen.reports is not None:
-        unplaced = seen.reports[runs.start] & ~runs.start_seen
-        outcomes = {"ends a spell": runs.end_seen, "left out: at a first wave or after a gap": unplaced}
-        piece.count("reported events", "events", outcomes)
-    piece.oddities["revived"] = table["person_id"].filter(runs.absorbing & _leaves_state(state, is_last)).to_list()
-    return Spells(table, stop_wave, destination)
-
-
-def _leaves_state(state: Array, is_last: Flags) -> Flags:
-    differs: Flags = ~is_last & (following(state, -1) != state)
-    return differs
+    piece.count("spell starts", "spells", spells, starts)
+    piece.note("revived", spells, pl.col.absorbing & (~is_first & opens("state")).shift(-1))
