@@ -4,13 +4,17 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
+StudyLayout = Literal["wide", "long", "episodes", "durations", "periods", "cross_section"]
+# The layouts in which a person has a row for each stretch of time, and one value of each fixed covariate.
+TIMED_ROWS = ("long", "episodes", "periods")
+
 
 class Outline(BaseModel):
     """The defaults describe a plain frame of exact durations."""
 
     model_config = ConfigDict(defer_build=True, frozen=True)
 
-    layout: Literal["wide", "long", "episodes", "durations", "cross_section"] = "durations"
+    layout: StudyLayout = "durations"
     calendar: list[int] = []
     states: list[str] = []
     destinations: list[str] = []
@@ -25,6 +29,10 @@ class Outline(BaseModel):
     bracketed: bool = False
     # False if the source has no whole-number times to cut into periods.
     has_periods: bool = True
+    # Some spell has time not at risk between two of its periods, which its row of `spells` does not show.
+    holes: bool = False
+    # Some person's weight changes from one wave or row to the next.
+    weights_by_wave: bool = False
     n_persons: int = 0
     n_replicates: int = 0
 

@@ -18,7 +18,7 @@ _ODDITIES = {
         "An event comes at entry, with no time at risk, for {persons}. Such a spell has no period, so "
         "models of periods do not see its event. If it means 'within the first unit', add 1 to the durations."
     ),
-    "no_destination": "A spell ends in an event and has no [durations] next_state for {persons}.",
+    "no_destination": "A spell ends in an event and has no `next_state` for {persons}.",
 }
 _STEPS = ("source", "episodes", *DERIVED_TABLES[:3], "spell starts", "spells at risk", "reported events")
 
@@ -30,6 +30,7 @@ class Ledger:
         self._destinations: set[str] = set()
         self._checked: set[str] = set()
         self._examples: dict[str, list[str]] = {}
+        self._holes = self._weights_by_wave = False
         self._n_odd = Counter[str]()
         self._incomplete = Counter[tuple[str, str]]()
 
@@ -38,6 +39,8 @@ class Ledger:
         self._tally.update(piece.tally)
         self._destinations |= piece.destinations
         self._incomplete += piece.incomplete
+        self._holes |= piece.holes
+        self._weights_by_wave |= piece.weights_by_wave
         self._checked |= set(piece.checked)
         for kind, ids in piece.oddities.items():
             self._n_odd[kind] += len(ids)
@@ -57,7 +60,9 @@ class Ledger:
         odd = [_ODDITIES[kind].format(persons=persons(self._examples[kind], n)) for kind, n in self._n_odd.items() if n]
         lost = [f"Left out of {step}: {n:,} with a missing {name}." for (step, name), n in self._incomplete.items()]
         return Derived(
-            outline=plan.outline.model_copy(update={"destinations": destinations}),
+            outline=plan.outline.model_copy(
+                update={"destinations": destinations, "holes": self._holes, "weights_by_wave": self._weights_by_wave}
+            ),
             counts=counts,
             checks=checks,
             warnings=[*self._prepared.warnings, *odd, *lost],

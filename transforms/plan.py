@@ -26,8 +26,6 @@ class Plan:
     recurrence: Recurrence
     # For each varying covariate, what stands in for NULL.
     fills: dict[str, float | str] = field(default_factory=dict)
-    # The waves an interview covers, and a wave that opens one.
-    seam: tuple[int, int] | None = None
     # The codes of the states, from the one that wins an overlap of episodes down.
     priority: tuple[int, ...] | None = None
     # Durations layout: each varying covariate's waves, and whether completed times are known only to the period.
@@ -58,6 +56,9 @@ class Piece:
     oddities: dict[str, list[str]] = field(default_factory=dict)
     # (step, column) -> the rows left out because they lack it
     incomplete: Counter[tuple[str, str]] = field(default_factory=Counter)
+    # As in the outline.
+    holes: bool = False
+    weights_by_wave: bool = False
 
     def count(
         self,

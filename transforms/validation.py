@@ -15,7 +15,7 @@ _RULES = {
     "spells_match": "Every spell belongs to a person, who has as many as n_spells says",
     "no_overlap": "A spell starts after the person's spell before has ended",
     "times_agree": "The event, the bracket and the times agree with each other",
-    "time_adds_up": "A spell's periods run from its entry to its duration, and their widths add up to that time",
+    "time_adds_up": "A spell's periods run from its entry to its duration, and their widths add up to that time, less any holes",
     "event_is_last": "A spell's event is in its last period, and in no other",
 }
 _KEYS = {
@@ -28,7 +28,7 @@ _KEYS = {
     "replicate_weights": ("person_no",),
 }
 # The table whose accounts say what became of each kept row of the source.
-_SOURCE_ROWS = {"long": "person_wave", "episodes": "episodes", "durations": "spells"}
+_SOURCE_ROWS = {"long": "person_wave", "episodes": "episodes", "durations": "spells", "periods": "person_spell_period"}
 _SPELLS_AT_ONCE = 500_000
 
 
@@ -82,10 +82,11 @@ def _scan(con: duckdb.DuckDBPyConnection, table: str, key: tuple[str, ...]) -> t
 
 def _across_rows(con: duckdb.DuckDBPyConnection, derived: Derived) -> Iterator[tuple[str, str, int]]:
     sql = queries("validation")
+    periods = sql["person_spell_period"].format(holes=derived.outline.holes)
     by_table = {
         "persons": sql["persons"],
         "spells": sql["spells"],
-        **({"person_spell_period": sql["person_spell_period"]} if derived.outline.has_periods else {}),
+        **({"person_spell_period": periods} if derived.outline.has_periods else {}),
         **{table: sql["recurrence"].format(table=table) for table in ("backward_recurrence", "forward_recurrence")},
     }
     n_persons = derived.outline.n_persons

@@ -7,12 +7,14 @@ from typing import Any, Literal, Self
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from sojourn.schemas.errors import StudyError
+from sojourn.schemas.outline import TIMED_ROWS, StudyLayout
 from sojourn.schemas.study.covariates import Covariates
 from sojourn.schemas.study.design import Design
 from sojourn.schemas.study.durations import Durations
 from sojourn.schemas.study.episodes import Episodes
 from sojourn.schemas.study.file import read_toml
 from sojourn.schemas.study.panel import Panel
+from sojourn.schemas.study.periods import Periods
 from sojourn.schemas.study.presentation import Report, Wording
 from sojourn.schemas.study.recurrence import Recurrence
 from sojourn.schemas.study.schedule import Schedule
@@ -29,6 +31,7 @@ class Study(Section):
     panel: Panel | None = None
     durations: Durations | None = None
     episodes: Episodes | None = None
+    periods: Periods | None = None
     covariates: Covariates = Field(default_factory=Covariates)
     spells: Spells = Field(default_factory=Spells)
     recurrence: Recurrence = Field(default_factory=Recurrence)
@@ -72,7 +75,7 @@ class Study(Section):
         return self.folder / f"{self.name}.duckdb"
 
     @property
-    def layout(self) -> Literal["wide", "long", "episodes", "durations", "cross_section"]:
+    def layout(self) -> StudyLayout:
         """The source's layout; a wide file with a reported question and no waves is a cross-section."""
         return "cross_section" if self.source.layout == "wide" and self.panel is None else self.source.layout
 
@@ -86,7 +89,7 @@ class Study(Section):
     @model_validator(mode="after")
     def _fits_layout(self) -> Self:
         layout, panel = self.layout, self.panel or Panel()
-        for section in ("durations", "episodes"):
+        for section in ("durations", "episodes", "periods"):
             if (getattr(self, section) is None) == (layout == section):
                 raise ValueError(f'the table [{section}] and [source] layout = "{section}" go together')
         if layout == "cross_section" and self.recurrence.reported is None:
@@ -95,15 +98,15 @@ class Study(Section):
             raise ValueError("[panel] needs `state` or `event`")
         if (layout == "long") != (panel.wave is not None):
             raise ValueError('[panel] wave and [source] layout = "long" go together')
-        if layout in ("long", "episodes") and not self.source.id:
+        if layout in TIMED_ROWS and not self.source.id:
             raise ValueError(f"[source] id is required in the {layout} layout, where a person has several rows")
         if self.recurrence.reported is not None and layout not in ("wide", "cross_section"):
             raise ValueError("[recurrence] reported needs a file with a row for each person (the wide layout)")
         if layout == "episodes" and panel.model_fields_set - {"states", "seam_every", "seam_start"}:
             raise ValueError("with episodes, [panel] takes only `states`, `seam_every` and `seam_start`")
-        if layout == "durations" and self.panel is not None:
-            raise ValueError("[panel] does not apply to the durations layout")
-        if layout in ("durations", "cross_section"):
+        if layout in ("durations", "periods") and self.panel is not None:
+            raise ValueError(f"[panel] does not apply to the {layout} layout")
+        if layout in ("durations", "periods", "cross_section"):
             unused = self.spells.model_dump(exclude_defaults=True)
             if unused:
                 raise ValueError(f"[spells] {next(iter(unused))} applies only to panels and episodes")

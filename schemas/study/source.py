@@ -61,7 +61,7 @@ class Join(Files):
 
 
 class Source(Files):
-    layout: Literal["wide", "long", "episodes", "durations"] = "wide"
+    layout: Literal["wide", "long", "episodes", "durations", "periods"] = "wide"
     id: OneOrMore[str] = Field(default_factory=list)
     missing: dict[str, OneOrMore[Code]] | OneOrMore[Code] = Field(default_factory=list)
     where: Expr | None = None

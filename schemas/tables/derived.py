@@ -35,6 +35,8 @@ class Shape:
     # INTEGER where every time is whole, else DOUBLE.
     clock: str = "INTEGER"
     recurrence_clock: str = "INTEGER"
+    # DOUBLE only for a person-period file with fractional times.
+    width: str = "INTEGER"
     states: tuple[str, ...] = ()
     # The states, and after them the destinations that no spell is spent in.
     next_states: tuple[str, ...] = ()
@@ -146,8 +148,8 @@ def _spells(shape: Shape) -> Declaration:
         _SPELL,
         _state(shape, "The state that the spell is spent in"),
         _EPISODE,
-        Column("start_wave", "INTEGER", "The first wave in the state; NULL in the durations layout"),
-        Column("end_wave", "INTEGER", "The last wave in the state; NULL in the durations layout"),
+        Column("start_wave", "INTEGER", "The first wave in the state; NULL in a layout with no waves"),
+        Column("end_wave", "INTEGER", "The last wave in the state; NULL in a layout with no waves"),
         _time("entry", shape.clock, "The spell's clock when it came under observation"),
         _time("duration", shape.clock, "The spell's clock at exit or censoring"),
         _time("lower", shape.clock, "The spell lasted longer than this; exactly this long if upper is the same"),
@@ -181,10 +183,10 @@ def _periods(shape: Shape) -> Declaration:
         Column("period", shape.clock, "t_start + 1", nullable=False, minimum=1),
         _state(shape, "The state at the period's start"),
         _EPISODE,
-        Column("wave", "INTEGER", "The wave at the period's start; in the durations layout, the period", False),
+        Column("wave", "INTEGER", "The wave at the period's start; with no waves, the period rounded down", False),
         _time("t_start", shape.clock, "The spell's clock at the period's start"),
-        Column("t_stop", shape.clock, "The spell's clock at the period's end", nullable=False, minimum=1),
-        _ordinal("width", "t_stop - t_start"),
+        _time("t_stop", shape.clock, "The spell's clock at the period's end"),
+        _time("width", shape.width, "t_stop - t_start"),
         _flag("event", "1 if the spell ends in this period"),
         Column(
             "next_state",

@@ -38,16 +38,18 @@ def diagnose(con: duckdb.DuckDBPyConnection, study: Study, derived: Derived) -> 
         )
         found["attrition"] = _attrition(con, waves, outline.calendar)
     if outline.has_periods:
-        cells = _fetch(con, "periods", seam="seam" if has_seam else "0")
+        step = _step(outline)
+        cells = _fetch(con, "periods", seam="seam" if has_seam else "0", step=step or 0)
         moves = cells.group_by(
             "state", pl.when(event=1).then("next_state").otherwise("state").alias("next_state"), "event"
         )
         found["transitions"] = moves.agg(_N.sum()).with_columns(probability=_N / _N.sum().over("state"))
         started = cells.filter(left_censored=0)
-        step = _step(outline)
-        found["risk_sets"] = _risk_sets(started, every_period=step == 1)
-        if step is not None:
-            found["heaping"] = _heaping(started.filter(width=step), step)
+        # A start-stop row may span many periods, and is then in the risk set of each.
+        if outline.layout != "periods" or cells["one_step"].all():
+            found["risk_sets"] = _risk_sets(started, every_period=step == 1)
+            if step is not None:
+                found["heaping"] = _heaping(started.filter("one_step"), step)
         if has_seam:
             found["seams"] = _seams(cells)
     tables = {}

@@ -6,6 +6,7 @@ from sojourn.schemas.tables.declaration import Declaration
 from sojourn.schemas.tables.validation import batch_schema, check_frame
 from sojourn.transforms.histories.durations import duration_tables
 from sojourn.transforms.histories.periods import panel_periods
+from sojourn.transforms.histories.person_periods import period_tables
 from sojourn.transforms.histories.persons import carried, person_columns, persons, replicate_weights
 from sojourn.transforms.histories.recurrence import panel_recurrence, reported_recurrence
 from sojourn.transforms.histories.spells import mark_spells, panel_spells
@@ -27,6 +28,8 @@ def derive_batch(batch: pl.DataFrame, plan: Plan) -> Piece:
                 frames[f"{direction}_recurrence"] = panel_recurrence(direction, waves, spells, plan, piece)
     elif plan.outline.layout == "durations":
         duration_tables(batch, plan, piece)
+    elif plan.outline.layout == "periods":
+        period_tables(batch, plan, piece)
     if reported is not None:
         frames[f"{reported.direction}_recurrence"] = reported_recurrence(reported.direction, batch, waves, plan, piece)
     frames["persons"] = persons(people, waves, plan, piece)

@@ -32,8 +32,8 @@ def panel_periods(waves: pl.DataFrame, spells: pl.DataFrame, plan: Plan, piece: 
         )
         .filter(pl.col.width > 0, ~pl.col.absorbing)
     )
-    if plan.seam is not None:
-        every, start = plan.seam
+    if plan.outline.seam is not None:
+        every, start = plan.outline.seam
         since = pl.col.wave.cast(pl.Int64) - start
         periods = periods.with_columns(seam=(since + pl.col.width) // every != since // every)
     at_risk = ~pl.col.absorbing & (pl.col.stop_wave > pl.col.start_wave)

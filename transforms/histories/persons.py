@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from sojourn.schemas.outline import TIMED_ROWS
 from sojourn.transforms.histories.expressions import closes, finite, opens
 from sojourn.transforms.plan import Piece, Plan
 
@@ -19,7 +20,7 @@ def carried(batch: pl.DataFrame, plan: Plan) -> list[pl.Expr]:
 def person_columns(batch: pl.DataFrame, plan: Plan) -> pl.DataFrame:
     """A row for each person: the ids, fixed covariates and design columns."""
     rows = batch.select("person_id", "person_no", *carried(batch, plan))
-    if plan.outline.layout in ("long", "episodes"):
+    if plan.outline.layout in TIMED_ROWS:
         # Staging has made sure that a person has one value at most; some rows may lack it.
         return rows.group_by("person_no", maintain_order=True).first(ignore_nulls=True)
     return rows.filter(opens("person_no"))
@@ -43,6 +44,11 @@ def persons(people: pl.DataFrame, waves: pl.DataFrame | None, plan: Plan, piece:
     if "spells" in piece.frames:
         counts = piece.frames["spells"].group_by("person_no").len("n_spells")
         table = table.drop("n_spells").join(counts, on="person_no", how="left", maintain_order="left")
+    timed = piece.frames.get("person_spell_period") if waves is None else waves
+    if timed is not None and "wave_weight" in timed:
+        weights = timed.select("person_no", "wave_weight")
+        piece.weights_by_wave = weights.select((opens("wave_weight") & ~opens("person_no")).any()).item()
+        table = table.join(weights.filter(opens("person_no")), on="person_no", how="left", maintain_order="left")
     table = table.with_columns(pl.col("n_waves", "n_spells").fill_null(0))
     if plan.outline.layout == "cross_section":
         piece.count("persons", "persons", table, {"kept": pl.len()})
@@ -53,8 +59,8 @@ def persons(people: pl.DataFrame, waves: pl.DataFrame | None, plan: Plan, piece:
 
 
 def _spans(waves: pl.DataFrame) -> pl.DataFrame:
-    """Each observed person's first and last wave, and the weight at the first."""
-    numbered = waves.select("person_no", "wave", "^wave_weight$").with_row_index("row")
+    """Each observed person's first and last wave."""
+    numbered = waves.select("person_no", "wave").with_row_index("row")
     first, last = numbered.filter(opens("person_no")), numbered.filter(closes("person_no"))
     return first.with_columns(first_wave="wave", last_wave=last["wave"], n_waves=last["row"] - first["row"] + 1)
 

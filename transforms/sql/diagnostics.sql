@@ -14,7 +14,8 @@ GROUP BY wave
 
 -- periods: periods by state, outcome and place on the spell's clock
 SELECT
-    state, next_state, event, left_censored, {seam} AS seam, floor(period)::BIGINT AS period, width, count(*) AS n
+    state, next_state, event, left_censored, {seam} AS seam, floor(period)::BIGINT AS period,
+    width = {step} AS one_step, count(*) AS n
 FROM person_spell_period GROUP BY ALL
 
 -- censoring: spells in each state that lack a start or an end

@@ -47,3 +47,11 @@ SELECT
 FROM staged
 WHERE state IS NOT NULL
 WINDOW person AS (PARTITION BY person_id ORDER BY "start", "end", state)
+
+-- periods_before: each row of a person-period file beside the one before, and whether the two share a clock
+SELECT
+    person_id, t_start, t_stop, state,
+    person_id = lag(person_id) OVER () AND {spell} = lag({spell}) OVER () AS follows,
+    lag(t_stop) OVER () AS stop_before, lag(event) OVER () AS event_before, lag(state) OVER () AS state_before
+FROM staged
+WHERE t_start + t_stop + state IS NOT NULL

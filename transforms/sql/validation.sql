@@ -32,12 +32,12 @@ FROM (
 WITH summed AS (
     SELECT
         person_no, spell, sum(width) AS time, min(t_start) AS opens, max(t_stop) AS closes, sum(event) AS events,
-        min(CASE WHEN event = 1 THEN t_stop END) AS event_time
+        min(CASE WHEN event = 1 THEN t_stop END) AS event_time, 1e-6 * count(*) AS slack
     FROM person_spell_period WHERE person_no BETWEEN $low AND $high GROUP BY person_no, spell
 )
 SELECT
     count(*) FILTER (
-        duration IS NULL OR abs(coalesce(time, 0) - at_risk) > 1e-6
+        duration IS NULL OR time - at_risk > slack OR (at_risk - coalesce(time, 0) > coalesce(slack, 0) AND NOT {holes})
         OR abs(opens - entry) > 1e-6 OR abs(closes - duration) > 1e-6
     ) AS time_adds_up,
     count(*) FILTER (events <> event OR event_time <> closes) AS event_is_last

@@ -16,6 +16,7 @@ from sojourn.transforms.queries import queries
 from sojourn.transforms.staging.carried import add_covariates, add_design, carried_shape, check_carried
 from sojourn.transforms.staging.durations import Times, add_durations, check_durations, durations_order
 from sojourn.transforms.staging.panel import add_panel, check_panel, panel_order
+from sojourn.transforms.staging.periods import add_periods, check_periods, periods_order
 from sojourn.transforms.staging.reported import add_reported, check_reported
 from sojourn.transforms.staging.source import SourceView
 from sojourn.transforms.staging.stage import Cut, Stage, cut
@@ -67,6 +68,8 @@ def stage_source(
         destinations = [*states, *([ATTRITION] if study.spells.attrition == "exit" else [])]
     if study.durations is not None:
         states, destinations = add_durations(stage, study.durations)
+    if study.periods is not None:
+        states, destinations = add_periods(stage, study.periods)
     # A reported question may name states that a panel's waves do not have.
     names = states if reported is None else add_reported(stage, reported, states)
     if reported is not None and len(study.recurrence.at or ()) > 1:
@@ -79,8 +82,7 @@ def stage_source(
         Shape(states=tuple(names), next_states=tuple(dict.fromkeys([*names, *destinations])), seam=seam[0] is not None),
     )
 
-    order = durations_order(stage) if study.durations else panel_order(stage)
-    stage.build(*order)
+    stage.build(*{"durations": durations_order, "periods": periods_order}.get(study.layout, panel_order)(stage))
     _check_ids(stage, name_row)
     times = Times(whole=True, has_periods=is_panel)
     if is_panel:
@@ -88,6 +90,9 @@ def stage_source(
         times = Times("elapsed" not in stage.terms or stage.holds("elapsed = floor(elapsed)"), True)
     if study.durations is not None:
         times = check_durations(stage, study.durations)
+    if study.periods is not None:
+        times = check_periods(stage, study.periods)
+        shape = replace(shape, width=_clock(times.whole))
     whole_recurrence = (reported is None or check_reported(stage)) and (study.recurrence.horizon or 1) % 1 == 0
     check_carried(stage)
 
@@ -116,7 +121,6 @@ def stage_source(
         study.spells,
         study.recurrence,
         fills,
-        seam=outline.seam,
         priority=None if ranks is None else tuple(states.index(s) for s in dict.fromkeys(ranks) if s in states),
         series_waves=series_waves,
         grouped=times.whole and not outline.bracketed,

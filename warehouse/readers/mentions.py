@@ -12,7 +12,7 @@ from sojourn.schemas.study import Study
 from sojourn.schemas.study.section import code_text
 from sojourn.schemas.study.series import is_pattern, pattern_regex
 
-_TABLES = {"panel", "durations", "episodes", "covariates", "spells", "recurrence", "design"}
+_TABLES = {"panel", "durations", "episodes", "periods", "covariates", "spells", "recurrence", "design"}
 # Keys whose text is a code or a choice, not a column.
 _NOT_COLUMNS = {
     "panel": {"states", "event_codes"},
