@@ -33,6 +33,8 @@ class Outline(BaseModel):
     holes: bool = False
     # Some person's weight changes from one wave or row to the next.
     weights_by_wave: bool = False
+    # The end of a period whose wave gives it its weight.
+    weight_at: Literal["start", "end"] = "start"
     n_persons: int = 0
     n_replicates: int = 0
 

@@ -110,6 +110,10 @@ class Study(Section):
             unused = self.spells.model_dump(exclude_defaults=True)
             if unused:
                 raise ValueError(f"[spells] {next(iter(unused))} applies only to panels and episodes")
+            if self.design.weight_at == "end":
+                raise ValueError(
+                    "[design] weight_at applies only to panels and episodes; here a row has its own weight"
+                )
             if self.recurrence.at is not None:
                 raise ValueError("[recurrence] at applies only to panels and episodes")
         if layout == "cross_section" and self.covariates.varying:

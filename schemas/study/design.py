@@ -10,6 +10,8 @@ from sojourn.schemas.study.series import Series, is_series
 
 class Design(Section):
     weight: Series | None = None
+    # Left out, it is "start", and a run in which that matters says so.
+    weight_at: Literal["start", "end"] | None = None
     strata: Expr | None = None
     psu: Expr | None = None
     lonely_psu: Literal["refuse", "certainty", "adjust", "average"] = "refuse"
@@ -23,6 +25,12 @@ class Design(Section):
     @classmethod
     def _constant_weight(cls, given: Any) -> Any:
         return str(given) if isinstance(given, int | float) else given
+
+    @model_validator(mode="after")
+    def _weight_given(self) -> Self:
+        if self.weight_at is not None and self.weight is None:
+            raise ValueError("`weight_at` needs `weight`")
+        return self
 
     @model_validator(mode="after")
     def _replicates_described(self) -> Self:

@@ -18,7 +18,7 @@ CENSOR_REASONS = ("panel_end", "attrition", "gap", "absorbing")
 AT_RISK = "at_risk"
 ATTRITION = "attrition"
 
-WEIGHT = Column("weight", "DOUBLE", "The survey weight; under weights by wave, that of the row's wave", minimum=0)
+WEIGHT = Column("weight", "DOUBLE", "The survey weight; by wave, as [design] weight_at says", minimum=0)
 DESIGN_STRATUM = Column("design_stratum", "VARCHAR", "The person's stratum in the survey design", nullable=False)
 DESIGN_PSU = Column("design_psu", "VARCHAR", "The person's primary sampling unit", nullable=False)
 SEAM = Column("seam", "INTEGER", "1 if the step crosses from one interview to the next", False, 0, 1)

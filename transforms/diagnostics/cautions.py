@@ -34,6 +34,12 @@ def cautions(tables: dict[str, pl.DataFrame], study: Study, derived: Derived) ->
             '[spells] last_period = "keep" counts a step whose outcome is unknown as one with no event. '
             "This biases the hazard down."
         )
+    if derived.outline.is_panel and derived.outline.weights_by_wave and study.design.weight_at is None:
+        found.append(
+            "The weight changes from wave to wave, and each period takes that of the wave at its start. A longitudinal "
+            'weight makes up for those lost by its own wave, and so needs [design] weight_at = "end". To keep the '
+            'start\'s, write weight_at = "start".'
+        )
     return found
 
 

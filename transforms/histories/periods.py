@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from sojourn.transforms.histories.waves import BY_WAVE
+from sojourn.transforms.histories.waves import BY_PERIOD
 from sojourn.transforms.plan import Piece, Plan
 
 # What a period repeats of its spell.
@@ -14,14 +14,14 @@ def panel_periods(waves: pl.DataFrame, spells: pl.DataFrame, plan: Plan, piece: 
     own_spell = spells.select(*OF_SPELL, "start_wave", "stop_wave", "entry", "absorbing", "event", "next_state")
     is_last = pl.col.opens_spell.shift(-1, fill_value=True)
     periods = (
-        waves.select("person_no", "wave", "state", BY_WAVE, is_last=is_last)
+        waves.select("person_no", "wave", "state", BY_PERIOD, is_last=is_last)
         .hstack(own_spell.gather(waves["spell_row"]))
         .with_columns(next_wave=pl.when("is_last").then("stop_wave").otherwise(pl.col.wave.shift(-1)))
         .select(
             "person_no",
             "wave",
             "state",
-            BY_WAVE,
+            BY_PERIOD,
             *OF_SPELL,
             t_start=pl.col.entry + (pl.col.wave - pl.col.start_wave),
             t_stop=pl.col.entry + (pl.col.next_wave - pl.col.start_wave),

@@ -4,7 +4,7 @@ import polars as pl
 
 from sojourn.schemas.tables.derived import CENSOR_REASONS
 from sojourn.transforms.histories.expressions import episode_number, opens, so_far, spell_number
-from sojourn.transforms.histories.waves import BY_WAVE
+from sojourn.transforms.histories.waves import BY_PERIOD
 from sojourn.transforms.plan import Piece, Plan
 
 
@@ -13,11 +13,16 @@ def mark_spells(waves: pl.DataFrame, plan: Plan) -> pl.DataFrame:
     bridged = min(plan.spells.bridge, len(plan.calendar))
     follows = ~opens("person_no") & (pl.col.position.diff() <= bridged + 1)
     change = pl.col.reports_event if plan.outline.event_indicator else opens("state")
-    return (
+    waves = (
         waves.with_columns(follows=follows, change=change)
         .with_columns(start_seen=pl.col.follows & pl.col.change, opens_spell=~pl.col.follows | pl.col.change)
         .with_columns(spell_row=pl.col.opens_spell.cum_sum() - 1)
     )
+    if plan.outline.weight_at == "end" and "wave_weight" in waves:
+        # A period that ends in attrition, or that `last_period` adds, has no observed end, and keeps its start's.
+        closing = pl.when(pl.col.follows.shift(-1)).then(pl.col.wave_weight.shift(-1)).otherwise("wave_weight")
+        waves = waves.with_columns(period_weight=closing)
+    return waves
 
 
 def panel_spells(waves: pl.DataFrame, plan: Plan, piece: Piece) -> pl.DataFrame:
@@ -27,7 +32,7 @@ def panel_spells(waves: pl.DataFrame, plan: Plan, piece: Piece) -> pl.DataFrame:
         "person_no",
         "state",
         "start_seen",
-        BY_WAVE,
+        BY_PERIOD,
         start_wave="wave",
         end_wave=last["wave"],
         end_position=last["position"],

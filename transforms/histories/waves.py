@@ -13,6 +13,8 @@ from sojourn.transforms.plan import Piece, Plan
 
 # What a row takes from one wave.
 BY_WAVE = cs.matches(r"^(varying_\d+|wave_weight)$")
+# What a period takes from the wave at its start, and a spell from its first.
+BY_PERIOD = BY_WAVE | cs.matches("^period_weight$")
 
 
 def observed_waves(batch: pl.DataFrame, plan: Plan, piece: Piece) -> pl.DataFrame:

@@ -111,6 +111,7 @@ def stage_source(
         seam=None if seam[0] is None else (seam[0], calendar[0] if seam[1] is None else seam[1]),
         bracketed=study.durations is not None and study.durations.duration is None,
         has_periods=times.has_periods,
+        weight_at=study.design.weight_at or "start",
         n_persons=n_persons,
         n_replicates=shape.n_replicates,
     )

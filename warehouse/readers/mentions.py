@@ -18,7 +18,7 @@ _NOT_COLUMNS = {
     "panel": {"states", "event_codes"},
     "episodes": {"unit", "priority"},
     "spells": {"first_spell", "absorbing", "last_period", "attrition"},
-    "design": {"lonely_psu", "method"},
+    "design": {"weight_at", "lonely_psu", "method"},
 }
 
 
