@@ -15,7 +15,7 @@ _RULES = {
     "spells_match": "Every spell belongs to a person, who has as many as n_spells says",
     "no_overlap": "A spell starts after the person's spell before has ended",
     "times_agree": "The event, the bracket and the times agree with each other",
-    "time_adds_up": "A spell's periods run from its entry to its duration, and their widths add up to that time, less any holes",
+    "time_adds_up": "A spell's periods run from its entry to its duration, and fill that time but for any holes",
     "event_is_last": "A spell's event is in its last period, and in no other",
 }
 _KEYS = {

@@ -49,7 +49,8 @@ def derive_batch(batch: pl.DataFrame, plan: Plan) -> Piece:
 def _own_columns(rows: pl.DataFrame, table: Declaration, plan: Plan) -> dict[str, pl.Series]:
     """The table's columns that are not a person's, under their names in it."""
     staged = {name: f"varying_{at}" for at, name in enumerate(plan.outline.varying)}
-    staged["weight"] = "period_weight" if "period_weight" in rows and table.name != "person_wave" else "wave_weight"
+    if "wave_weight" in rows:
+        staged["weight"] = "period_weight" if "period_weight" in rows and table.name != "person_wave" else "wave_weight"
     return {name: rows[staged.get(name, name)] for name in table.names if staged.get(name, name) in rows}
 
 

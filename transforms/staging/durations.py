@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from sojourn.schemas.errors import DataError, StudyError
 from sojourn.schemas.limits import MAX_PERIODS_PER_SPELL
 from sojourn.schemas.study.durations import Durations
-from sojourn.schemas.tables.derived import AT_RISK
-from sojourn.transforms.staging.coding import code_flags, code_states
+from sojourn.transforms.staging.coding import code_flags
 from sojourn.transforms.staging.source import Term
+from sojourn.transforms.staging.spell_keys import add_spell_keys, spell_key
 from sojourn.transforms.staging.stage import Stage
 
 MISSING_CODE = "If it is a code for no answer, list it under [source] missing."
@@ -48,35 +48,22 @@ def add_durations(stage: Stage, given: Durations) -> tuple[list[str], list[str]]
         terms["lower"] = Term(f"coalesce({lower.sql}, {terms['entry'].sql})", "DOUBLE", lower.place)
         terms["duration"] = Term(f"coalesce({upper.sql}, {lower.sql})", "DOUBLE", upper.place)
         terms["event"] = Term(f"CAST({upper.sql} IS NOT NULL AS SMALLINT)", "INTEGER", upper.place)
-    zero, null = (Term(f"CAST({value} AS SMALLINT)", "INTEGER", "[durations]") for value in ("0", "NULL"))
+    zero = Term("CAST(0 AS SMALLINT)", "INTEGER", "[durations]")
     terms["left_censored"] = zero if given.left_censored is None else flag("left_censored")
-    terms["state"], terms["next_state"], states, destinations = zero, null, [AT_RISK], list[str]()
-    if given.state is not None:
-        terms["state"], states = code_states(source, source.expression(given.state, "[durations] state"), key=None)
-    if given.next_state is not None:
-        ended = terms["event"].map("(", " = 1)", "BOOLEAN")
-        term = source.expression(given.next_state, "[durations] next_state")
-        term = Term(f"CASE WHEN {ended.sql} THEN {term.sql} END", term.type, term.place)
-        terms["next_state"], destinations = code_states(source, term, known=states, key=None)
-    if given.spell is not None:
-        term = source.expression(given.spell, "[durations] spell")
-        is_count = term.is_number and not source.find(term, "v < 1 OR v <> floor(v) OR NOT v < 1e9")
-        terms["spell" if is_count else "spell_order"] = term.cast("INTEGER") if is_count else term
-    return states, destinations
+    return add_spell_keys(stage, given, "[durations]")
 
 
 def durations_order(stage: Stage) -> list[str]:
-    return [*(name for name in ("spell", "spell_order") if name in stage.terms), "source_row"]
+    return [*spell_key(stage), "source_row"]
 
 
 def check_durations(stage: Stage, given: Durations) -> Times:
     terms = stage.terms
-    for name in ("spell", "spell_order"):
-        if name in terms:
-            stage.refuse(f"{name} IS NULL", "[durations] spell: the value is missing", "Mend it, or drop the key.")
-            rows = f"(SELECT person_id, {name} AS spell FROM staged GROUP BY ALL HAVING count(*) > 1)"
-            mend = "Mend it, or drop the key to number spells in the file's order."
-            stage.refuse("true", "[durations] spell: a spell is repeated", mend, "'spell ' || spell", rows)
+    for name in spell_key(stage):
+        stage.refuse(f"{name} IS NULL", "[durations] spell: the value is missing", "Mend it, or drop the key.")
+        rows = f"(SELECT person_id, {name} AS spell FROM staged GROUP BY ALL HAVING count(*) > 1)"
+        mend = "Mend it, or drop the key to number spells in the file's order."
+        stage.refuse("true", "[durations] spell: a spell is repeated", mend, "'spell ' || spell", rows)
     for name in ("entry", "duration", "lower"):
         stage.refuse(
             f"{name} < 0 OR isinf({name})", f"{terms[name].place}: the time is negative or infinite", MISSING_CODE, name
