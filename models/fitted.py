@@ -105,7 +105,9 @@ def named(name: str) -> Iterator[None]:
     try:
         yield
     except StudyError as error:
-        raise StudyError(str(error) if str(error).startswith("[") else f"[models.{name}] {error}") from None
+        if error.key is not None:
+            raise
+        raise StudyError(f"[models.{name}] {error}", key=f"models.{name}") from None
 
 
 def fit_model(name: str, spec: Spec, data: Data, smaller: Mapping[str, tuple[Spec, Mapping[str, Any]]]) -> Fitted:

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable
 
     from sojourn.pipelines.resources import Progress
-    from sojourn.pipelines.steps.runner import Outcome
+    from sojourn.pipelines.steps.state import Outcome
     from sojourn.schemas.study import Study
 
 __all__ = ["run"]
@@ -31,13 +31,18 @@ def run(
     Bad input raises a `RefusalError`. A failed model does not raise: it is published, and named in `Outcome.failed`.
     """
     from sojourn.pipelines.resources import executor_named, memory_bytes, unwatched
-    from sojourn.pipelines.steps.runner import Options, load, run_direct
+    from sojourn.pipelines.steps.run import execute, load
+    from sojourn.pipelines.steps.state import RunOptions
 
     notify = notify or (lambda message: print(message, file=sys.stderr))
-    options = Options(force, memory_bytes(memory), executor_named(executor), progress or unwatched, notify)
+    options = RunOptions(force, memory_bytes(memory), executor_named(executor), progress or unwatched, notify)
     loaded, path = load(study, warehouse)
     if direct:
-        return run_direct(loaded, path, options)
-    from sojourn.pipelines.flows.running import run_with_prefect
+        return execute(loaded, path, options)
+    from sojourn.pipelines.flows.session import prefect_session
 
-    return run_with_prefect(loaded, path, options)
+    options.progress("Starting Prefect", 0, 0)
+    with prefect_session("sojourn.pipelines.flows.flow"):
+        from sojourn.pipelines.flows.flow import call_flow
+
+        return call_flow(loaded, path, options)

@@ -17,7 +17,15 @@ class RefusalError(SojournError):
 
 
 class StudyError(RefusalError):
-    """The study file, or an argument, is at fault."""
+    """The study file, or an argument, is at fault. `key` is its place in the file, if the message names that."""
+
+    def __init__(self, *message: object, key: str | None = None) -> None:
+        super().__init__(*message)
+        self.key = key
+
+
+class ArgumentError(StudyError):
+    """An option of the run is at fault, and not the study file."""
 
 
 class DataError(RefusalError):

@@ -10,6 +10,7 @@ import duckdb
 
 from sojourn.schemas.errors import PassingError, StudyError
 from sojourn.schemas.sql import literal
+from sojourn.warehouse.faults import is_locked
 
 Connection = duckdb.DuckDBPyConnection
 
@@ -41,7 +42,7 @@ def open_read_only(path: Path) -> Connection:
         con.execute(f"ATTACH {literal(path.absolute())} AS {CATALOG} (TYPE duckdb, READ_ONLY); USE {CATALOG}")
     except duckdb.Error as error:
         con.close()
-        if "Could not set lock" in str(error) or isinstance(error, duckdb.ResourceInUseException):
+        if is_locked(error):
             raise busy(path) from None
         # Only now, since reading the file drops the lock of a writer in this process.
         if not path.is_file() or not is_duckdb(path):

@@ -67,10 +67,12 @@ class Replicates:
     @classmethod
     def of(cls, design: Design, count: int, read: Callable[[list[str]], pl.DataFrame]) -> Self:
         if count < 2:
-            raise StudyError("[design] replicates: a variance needs at least two replicate weights.")
+            raise StudyError("[design] replicates: a variance needs at least two replicate weights.", key="design")
         if design.scale is not None:
             if len(design.scale) not in (1, count):
-                raise StudyError(f"[design] scale: give one number, or one for each of the {count} replicates.")
+                raise StudyError(
+                    f"[design] scale: give one number, or one for each of the {count} replicates.", key="design"
+                )
             return cls(np.broadcast_to(np.array(design.scale, dtype=float), count), read)
         scale = {
             "fay": 1 / (count * (1 - (design.fay or 0)) ** 2),
@@ -83,7 +85,8 @@ class Replicates:
         if design.method == "jackknife" and _mostly_unchanged(next(replicates.multipliers())):
             raise StudyError(
                 "[design]: these jackknife weights leave most people's weight unchanged, as a stratified jackknife "
-                "does. Give its `scale`: 1 for paired PSUs (JK2), or (n - 1) / n for each replicate's stratum (JKn)."
+                "does. Give its `scale`: 1 for paired PSUs (JK2), or (n - 1) / n for each replicate's stratum (JKn).",
+                key="design",
             )
         return replicates
 

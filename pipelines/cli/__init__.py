@@ -2,7 +2,6 @@
 
 import gc
 import os
-import signal
 import sys
 from typing import Annotated
 
@@ -23,9 +22,10 @@ from sojourn.pipelines.cli import (
     show,
     simulate,
     sql,
+    table,
 )
 from sojourn.pipelines.cli.common import say
-from sojourn.pipelines.faults import stop
+from sojourn.pipelines.cli.process import tune
 from sojourn.schemas.errors import SojournError
 
 # Plain help text: as rich markup, the [tables] of a study file would vanish from it.
@@ -45,6 +45,7 @@ app.command()(sql.sql)
 app.command()(pull.pull)
 app.command()(predict.predict)
 app.command()(report.report)
+app.command()(table.table)
 app.command()(plot.plot)
 app.command()(runs.runs)
 app.command()(diff.diff)
@@ -97,15 +98,7 @@ def invoke(arguments: list[str]) -> int:
 
 
 def main() -> None:
-    # Fits already run a shard on each core. BLAS threads beside them would only spin.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Where hypothesis is installed, pandera would spend a tenth of a second loading it to make test data.
-    sys.modules.setdefault("hypothesis", None)  # type: ignore[arg-type]
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, stop)
+    tune()
     status = invoke(sys.argv[1:])
     try:
         sys.stdout.flush()

@@ -8,7 +8,8 @@ from sojourn.pipelines.cli.common import Memory, StudyFile, print_columns, progr
 def check(study: StudyFile, memory: Memory = None) -> None:
     """Validate a study and its source. Fits no model and writes nothing."""
     from sojourn.pipelines.resources import memory_bytes, unwatched
-    from sojourn.pipelines.steps import runner
+    from sojourn.pipelines.steps import run
+    from sojourn.pipelines.steps.state import RunOptions
     from sojourn.schemas.study import Study
 
     loaded = Study.load(study)
@@ -17,9 +18,7 @@ def check(study: StudyFile, memory: Memory = None) -> None:
 
         schedule_of(loaded)
     with progress_line() as progress:
-        steps = runner.check(
-            loaded, runner.Options(memory=memory_bytes(memory), progress=progress or unwatched, notify=say)
-        )
+        steps = run.check(loaded, RunOptions(memory=memory_bytes(memory), progress=progress or unwatched, notify=say))
     counts = [(step, f"{n:,}", unit, outcome) for step, unit, outcome, n in steps.counts if n]
     print_columns(("step", "n", "unit", "outcome"), counts, right=[1])
     for _, warning in steps.warnings:

@@ -30,15 +30,20 @@ def montecarlo(
 
     rates repeats Tuma and Hannan's study of censoring. truncation compares ways to treat left-censored spells.
     """
-    from sojourn.pipelines import montecarlo as pipeline
+    from sojourn.pipelines.flows.session import prefect_session
+    from sojourn.pipelines.montecarlo.draws import STUDIES, Experiment, simulate
     from sojourn.pipelines.resources import executor_named, unwatched
     from sojourn.warehouse import Warehouse
 
-    request = pipeline.Experiment(
-        warehouse.expanduser(), studies or pipeline.STUDIES, draws, seed, executor_named(executor)
-    )
+    request = Experiment(warehouse.expanduser(), studies or STUDIES, draws, seed, executor_named(executor))
     with progress_line() as progress:
-        published = pipeline.montecarlo(request, direct, progress or unwatched)
+        if direct:
+            published = simulate(request, progress or unwatched)
+        else:
+            with prefect_session("sojourn.pipelines.montecarlo.flow"):
+                from sojourn.pipelines.montecarlo.flow import call_flow
+
+                published = call_flow(request, progress or unwatched)
     with Warehouse(published) as stored:
         for simulation in request.simulations:
             rows, names = stored.records(f"results.{simulation.table.name}"), _SHOWN[simulation.name].split()

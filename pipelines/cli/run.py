@@ -9,7 +9,7 @@ from sojourn import pipelines
 from sojourn.pipelines.cli.common import Executor, Memory, StudyFile, progress_line, say
 
 if TYPE_CHECKING:
-    from sojourn.pipelines.steps.runner import Outcome
+    from sojourn.pipelines.steps.state import Outcome
 
 
 def run(

@@ -2,7 +2,6 @@
 
 import logging
 import sys
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,9 +11,9 @@ from typing import Any, TypeVar
 from urllib.parse import urlsplit
 from uuid import uuid4
 
+from sojourn.pipelines.host import versions
 from sojourn.pipelines.resources import LOCAL_CLUSTER, Resources
-from sojourn.pipelines.steps.keys import versions
-from sojourn.schemas.errors import PassingError, StudyError, listing
+from sojourn.schemas.errors import ArgumentError, PassingError, listing
 
 R = TypeVar("R")
 
@@ -61,11 +60,10 @@ def connect(resources: Resources, *, shared: bool = True) -> Iterator[Cluster]:
         import distributed
         from distributed.comm.core import CommClosedError
     except ImportError:
-        raise StudyError("--executor needs Dask. Install Sojourn with its `dask` extra.") from None
+        raise ArgumentError("--executor needs Dask. Install Sojourn with its `dask` extra.") from None
     address, folder = str(resources.executor), resources.scratch / "shards"
     folder.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
-        stack.enter_context(_quiet())
         if address == LOCAL_CLUSTER:
             local = distributed.LocalCluster(  # type: ignore[no-untyped-call]
                 n_workers=resources.threads,
@@ -96,16 +94,16 @@ def _check_workers(client: Any, folder: Path, shared: bool) -> None:
 
     def report(path: str) -> tuple[str | None, bool]:
         try:
-            from sojourn.pipelines.steps.keys import versions
+            from sojourn.pipelines.host import versions
         except ImportError:
             return None, False
         return versions()["code"], Path(path).exists()
 
     found = client.run(report, str(token), on_error="ignore")
     if other := [worker for worker, (version, _) in found.items() if version != versions()["code"]]:
-        raise StudyError(f"--executor: install this same version of Sojourn on the workers {listing(other)}.")
+        raise ArgumentError(f"--executor: install this same version of Sojourn on the workers {listing(other)}.")
     if blind := [worker for worker, (_, sees) in found.items() if shared and not sees]:
-        raise StudyError(
+        raise ArgumentError(
             f"--executor: the workers {listing(blind)} cannot see {folder}. Put --warehouse on storage that every "
             "worker mounts at the same path."
         )
@@ -123,16 +121,3 @@ def _workers_can_report(address: str) -> bool:
 
     api = get_current_settings().api.url
     return FlowRunContext.get() is not None and api is not None and (on_loopback(address) or not on_loopback(api))
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    logger = logging.getLogger("distributed")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="distributed")
-            yield
-    finally:
-        logger.setLevel(level)

@@ -1,10 +1,11 @@
 """A run as a Prefect flow, with a task for each step and each model."""
 
 import re
-from contextlib import ExitStack
+from collections.abc import Callable
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from datetime import datetime
+from pathlib import Path
 from typing import Any, ClassVar
 
 from prefect import flow, get_run_logger, runtime, task
@@ -13,8 +14,8 @@ from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State
 
 from sojourn.pipelines.resources import DEFAULT_MEMORY
-from sojourn.pipelines.steps.runner import Options, Outcome, Run, load
-from sojourn.pipelines.steps.steps import Steps
+from sojourn.pipelines.steps.run import execute, load
+from sojourn.pipelines.steps.state import Outcome, Output, Run, RunOptions, Step
 from sojourn.schemas.errors import FitError, PassingError, listing
 from sojourn.schemas.study import Study
 from sojourn.warehouse import Warehouse
@@ -29,10 +30,7 @@ class Call:
     """What a caller in this process gives the flow besides its parameters."""
 
     study: Study
-    options: Options
-    # A run that was opened while the server started, and what closes it.
-    begun: Run | None = None
-    closing: ExitStack = field(default_factory=ExitStack)
+    options: RunOptions
 
 
 class ModelsFailedError(FitError):
@@ -47,65 +45,32 @@ class Live:
     """What stays in this process. Dask sends workers a flow with the globals it uses, but a class by name alone."""
 
     call: ClassVar[ContextVar[Call | None]] = ContextVar("call", default=None)
-    # Tasks are given the warehouse's path, since Prefect inspects and may store their arguments.
-    runs: ClassVar[dict[str, Run]] = {}
+    step: ClassVar[ContextVar[tuple[Run, Step, Callable[[], Output]]]] = ContextVar("step")
 
 
 # Sojourn's own keys decide what is repeated, and results live in the warehouse.
 _task = task(cache_policy=NO_CACHE, persist_result=False)
 
 
-def _steps(warehouse: str) -> Steps:
-    steps = Live.runs[warehouse].steps
-    assert steps is not None
-    return steps
-
-
-def _log(warehouse: str, step: str) -> None:
-    done = _steps(warehouse).done[step]
-    get_run_logger().info("Kept from the last run" if done.reused else f"Done in {done.seconds:.2f} s")
-
-
-@_task
-def ingest(warehouse: str) -> None:
-    _steps(warehouse).ingest()
-    _log(warehouse, "ingest")
-
-
-@_task
-def derive(warehouse: str) -> None:
-    _steps(warehouse).derive()
-    _log(warehouse, "derive")
-
-
-@_task
-def validate(warehouse: str) -> None:
-    _steps(warehouse).validate()
-    _log(warehouse, "validate")
-
-
-@_task
-def diagnose(warehouse: str) -> None:
-    _steps(warehouse).diagnose()
-    _log(warehouse, "diagnose")
-
-
-@_task
-def plan(warehouse: str) -> list[str]:
-    return _steps(warehouse).plan()
-
-
-@_task
-def fit(warehouse: str, model: str) -> None:
-    failed = _steps(warehouse).fit(model)
-    _log(warehouse, f"fit {model}")
-    if failed:
+def _work() -> None:
+    run, step, work = Live.step.get()
+    output = work()
+    get_run_logger().info("Kept from the last run" if step.kept else "Done")
+    if failed := output.get("failed"):
         raise FitError("; ".join(f"{name}: {why}" for name, why in failed.items()))
+    if step.name == "publish":  # still under the lock, so that the summary is of this run
+        _attach_summary(run.outcome(), run.study.name)
 
 
-@_task
-def publish(warehouse: str) -> Outcome:
-    return Live.runs[warehouse].publish()
+def _in_a_task(run: Run, step: Step, work: Callable[[], Output]) -> None:
+    name = step.name.replace("{", "(").replace("}", ")")  # braces would be read as a template
+    token = Live.step.set((run, step, work))
+    try:
+        state = _task(_work).with_options(name=name, task_run_name=name)(return_state=True)
+    finally:
+        Live.step.reset(token)
+    if step.name not in run.outputs:
+        state.result()
 
 
 def _is_passing(task: Any, task_run: Any, state: State[Any]) -> bool:
@@ -116,28 +81,9 @@ def _is_passing(task: Any, task_run: Any, state: State[Any]) -> bool:
 def attempt(study: str, warehouse: str | None, force: bool, memory: int, executor: str | None) -> Outcome:
     """The steps share one private copy of the warehouse, so a retry repeats them together."""
     call = Live.call.get()
-    options = call.options if call else Options(force, memory, executor, notify=_announce)
-    with call.closing if call else ExitStack() as stack:
-        if call and call.begun:
-            run, call.begun = call.begun, None
-        else:
-            run = stack.enter_context(Run(*load(call.study if call else study, warehouse), options).opened())
-        run.flow_run, path = runtime.flow_run.id, str(run.warehouse)
-        Live.runs[path] = run
-        stack.callback(Live.runs.pop, path)
-        if run.steps is not None:
-            for step in (ingest, derive, validate, diagnose):
-                step(path)
-            for model in plan(path):
-                # Braces would be read as a template.
-                name = f"fit {model}".replace("{", "(").replace("}", ")")
-                state = fit.with_options(task_run_name=name)(path, model, return_state=True)
-                if not state.is_completed() and not isinstance(state.result(raise_on_failure=False), FitError):
-                    state.result()
-        outcome = publish(path)
-        # Still under the lock, so that the summary is of this run.
-        _attach_summary(outcome, run.study.name)
-        return outcome
+    options = call.options if call else RunOptions(force, memory, executor, notify=_announce)
+    options = replace(options, perform=_in_a_task, flow_run=runtime.flow_run.id)
+    return execute(*load(call.study if call else study, warehouse), options)
 
 
 @flow(name="sojourn", persist_result=False)
@@ -163,6 +109,17 @@ def run_study(
     if not attended:
         _announce(f"{study}: run {outcome.run_id} {'published' if outcome.computed else 'found nothing changed'}")
     return outcome
+
+
+def call_flow(study: Study, warehouse: Path, options: RunOptions) -> Outcome:
+    token = Live.call.set(Call(study, options))
+    try:
+        named = run_study.with_options(flow_run_name=slug(study.name))
+        return named(str(study.file), str(warehouse), options.force, options.memory, options.executor)
+    except ModelsFailedError as failure:
+        return failure.outcome
+    finally:
+        Live.call.reset(token)
 
 
 def _announce(message: str) -> None:

@@ -55,7 +55,7 @@ def serve_studies(
 
         from sojourn.pipelines.flows.flow import run_study, slug
 
-        api = session.connect()
+        api = session.api
         tell(f"Prefect server: {api if session.server is None else session.server.address()}")
         # One run at a time, so that `memory` bounds them all.
         runner = Runner(

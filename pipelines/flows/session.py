@@ -3,12 +3,14 @@
 import os
 import sys
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
+from importlib import import_module
 from pathlib import Path
 
 from sojourn.pipelines.flows.server import Server, home, own_server
+from sojourn.pipelines.host import environment
 from sojourn.schemas.errors import PassingError
 
 # What the user has not set otherwise.
@@ -21,20 +23,6 @@ _DEFAULTS = {
     "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
     "PREFECT_INTERNAL_LOGGING_LEVEL": "CRITICAL",
 }
-
-
-@contextmanager
-def environment(values: Mapping[str, str]) -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in values}
-    os.environ.update(values)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
 
 
 def _users_home() -> Path:
@@ -97,12 +85,16 @@ class Session:
 
 
 @contextmanager
-def prefect_session(*, scheduling: bool = False, ports: Sequence[int] = (0,)) -> Iterator[Session]:
+def prefect_session(*modules: str, scheduling: bool = False, ports: Sequence[int] = (0,)) -> Iterator[Session]:
     """Import flows inside this, and call them after `connect`."""
     with ExitStack() as stack:
         stack.enter_context(quiet_prefect())
         server = None if named_server() else stack.enter_context(own_server(scheduling=scheduling, ports=ports))
-        yield Session(stack, server)
+        for name in modules:
+            import_module(name)
+        session = Session(stack, server)
+        session.api = session.connect()
+        yield session
 
 
 def _flush() -> None:

@@ -1,32 +1,42 @@
 """The simulation studies as a Prefect flow, with a task for each chunk of draws."""
 
-import time
+from collections.abc import Callable
+from contextvars import ContextVar
 from pathlib import Path
+from typing import Any, ClassVar
 
-import polars as pl
 from prefect import flow, runtime, task
 from prefect.cache_policies import NO_CACHE
 from prefect.utilities.annotations import quote
 
-from sojourn.pipelines import montecarlo
-
-_task = task(cache_policy=NO_CACHE, persist_result=False)
-
-
-draw = _task(montecarlo.draw)
+from sojourn.pipelines.montecarlo.draws import Experiment, simulate
+from sojourn.pipelines.resources import Progress, unwatched
 
 
-@_task
-def publish(request: montecarlo.Experiment, tables: dict[str, pl.DataFrame], started: float) -> Path:
-    return montecarlo.publish(request, tables, started, runtime.flow_run.id)
+class Watcher:
+    """A flow's parameters must be plain values, and Dask sends workers the globals that it uses, a class by name."""
+
+    progress: ClassVar[ContextVar[Progress]] = ContextVar("progress", default=unwatched)
 
 
-@flow(name="sojourn-montecarlo", persist_result=False)
+def _in_a_task(function: Callable[..., Any], *arguments: Any) -> Any:
+    return task(function, cache_policy=NO_CACHE, persist_result=False, retries=0)(*map(quote, arguments))
+
+
+@flow(name="sojourn-montecarlo", persist_result=False, retries=0)
 def run_montecarlo(
     warehouse: str, studies: list[str], draws: int | None, seed: int, executor: str | None = None
 ) -> Path:
     """Draw the samples of each study, summarise the estimates, and publish them."""
-    request, started = montecarlo.Experiment(Path(warehouse), studies, draws, seed, executor), time.time()
-    results = request.drawn() if executor else (draw(quote(chunk)) for chunk in request.chunks)  # type: ignore[call-overload]
-    tables = request.summarise(results, montecarlo.PROGRESS.get())
-    return publish(request, tables, started)
+    request = Experiment(Path(warehouse), studies, draws, seed, executor)
+    return simulate(request, Watcher.progress.get(), _in_a_task, runtime.flow_run.id)
+
+
+def call_flow(request: Experiment, progress: Progress) -> Path:
+    token = Watcher.progress.set(progress)
+    try:
+        return run_montecarlo(
+            str(request.warehouse), list(request.studies), request.draws, request.seed, request.executor
+        )
+    finally:
+        Watcher.progress.reset(token)

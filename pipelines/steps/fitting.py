@@ -28,6 +28,7 @@ class Job:
     name: str
     key: str
     needs: tuple[str, ...]
+    table: str
 
 
 def check_models(study: Study) -> None:
@@ -60,7 +61,7 @@ def plan_models(con: duckdb.DuckDBPyConnection, study: Study, outline: Outline) 
     for origin, models in planned.items():
         needs = tuple(sorted({origins[other] for model in models for other in model.smaller} - {origin}))
         keys = [origin, study.models[origin], study.design.model_dump(), [jobs[other].key for other in needs]]
-        jobs[origin] = Job(origin, json.dumps(keys, default=str), needs)
+        jobs[origin] = Job(origin, json.dumps(keys, default=str), needs, specs[origin].table(outline))
     return list(jobs.values())
 
 

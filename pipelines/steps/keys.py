@@ -2,43 +2,23 @@
 
 import hashlib
 import json
-import platform
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import cache
-from importlib import metadata
-from importlib.util import find_spec
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
+from sojourn.pipelines.host import versions
 from sojourn.schemas.errors import DataError, PassingError, RefusalError, listing
 from sojourn.schemas.study import Study
 from sojourn.warehouse.readers.ingest import ingest_key, source_files
+from sojourn.warehouse.store.previous import Previous
 
-_PARTS = ("schemas", "transforms", "models", "warehouse", "pipelines")
-_LIBRARIES = ("duckdb", "polars", "pyarrow", "numpy", "scipy", "pandas", "formulaic", "pyreadstat", "python-calamine")
+# The sections that decide no derived table.
+_AFTER_DERIVING = {"models", "labels", "report"}
 
 
 def digest(*parts: object) -> str:
     return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()[:32]
-
-
-@cache
-def versions() -> dict[str, str]:
-    """What computes: Sojourn, with a hash of its installed source, and the libraries under it."""
-    code = hashlib.sha256()
-    for part in _PARTS:
-        spec = find_spec(f"sojourn.{part}")
-        assert spec is not None and spec.origin is not None
-        folder = Path(spec.origin).parent
-        for file in sorted(file for file in folder.rglob("*") if file.suffix in (".py", ".sql")):
-            code.update(f"{part}/{file.relative_to(folder).as_posix()}\0".encode() + file.read_bytes())
-    return {
-        "sojourn": metadata.version("sojourn"),
-        "code": code.hexdigest()[:16],
-        "python": platform.python_version(),
-        **{name: metadata.version(name) for name in _LIBRARIES},
-    }
 
 
 @dataclass(frozen=True)
@@ -63,8 +43,8 @@ class Keys:
         with ThreadPoolExecutor(4) as pool:
             files = list(pool.map(lambda path: _hashed(path, study.folder), source_files(study)))
         ingest = digest(versions(), [(file.label, file.sha256) for file in files], ingest_key(study))
-        derive = digest(ingest, study.model_dump(exclude={"name", "models", "schedule"}))
-        return cls(files, ingest, derive, digest(derive, study.models))
+        derive = digest(ingest, study.model_dump(exclude={"name", "schedule", *_AFTER_DERIVING}))
+        return cls(files, ingest, derive, digest(derive, study.model_dump(include=_AFTER_DERIVING)))
 
     def require_unchanged(self, study: Study) -> None:
         """What was read must be what was hashed."""
@@ -79,6 +59,32 @@ class Keys:
                 f"{listing(changed)} changed while it was read, so nothing was published. "
                 "Run again when it has been written in full."
             )
+
+
+@dataclass(frozen=True)
+class Reusable:
+    """Which of the last run's work still holds."""
+
+    raw: bool = False
+    derived: bool = False
+    results: bool = False
+    # Every model too, so that nothing need be imported to find out.
+    everything: bool = False
+    # The key of each step that went well. A failed model is tried again: the machine may have been at fault.
+    sound: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, previous: Previous, keys: Keys) -> Self:
+        last = {name: step.key for name, step in previous.steps.items()}
+        raw = last.get("ingest") == keys.ingest and previous.intact("raw")
+        derived = raw and last.get("derive") == keys.derive and previous.intact("main")
+        if not (derived and previous.intact("results")):
+            return cls(raw, derived)
+        sound = {name: step.key for name, step in previous.steps.items() if not json.loads(step.output).get("failed")}
+        return cls(raw, derived, True, last.get("plan") == keys.models and sound == last, sound)
+
+    def holds(self, step: str, key: str) -> bool:
+        return self.sound.get(step) == key
 
 
 def _hashed(path: Path, folder: Path) -> Hashed:

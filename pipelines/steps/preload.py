@@ -1,14 +1,12 @@
 """Importing the estimators takes a second of one core. Where it is safe, the source is read meanwhile."""
 
-import gc
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from importlib import import_module
 
-from sojourn.pipelines.steps.keys import Hashed
-from sojourn.schemas.study import Study
+from sojourn.pipelines.steps.state import Run
 
 # Two threads that import parts of one package can deadlock. These readers need only the shared packages, which are
 # imported first; others need pandas.
@@ -19,59 +17,33 @@ _LATER = ("pandas", "sojourn.pipelines.steps.derive", "pandera.polars")
 _MOST_BYTES = 100 * 10**6
 
 
-@contextmanager
-def _importing() -> Iterator[None]:
-    """Imports make many lasting objects, which the collector would walk again and again.
+def _check_models(run: Run, first: tuple[str, ...] = ()) -> None:
+    for name in first:
+        import_module(name)
+    from sojourn.pipelines.steps.fitting import check_models
 
-    It must be back on for the fits: formulaic leaves each batch in a reference cycle.
-    """
-    collecting, modules = gc.isenabled(), len(sys.modules)
-    gc.disable()
-    try:
-        yield
-    finally:
-        if len(sys.modules) > modules + 100:
-            gc.freeze()
-        if collecting:
-            gc.enable()
-
-
-def _check_models(study: Study) -> None:
-    with _importing():
-        from sojourn.pipelines.steps import fitting
-
-        fitting.check_models(study)
+    with run.naming_the_study():
+        check_models(run.study)
 
 
 @contextmanager
-def checking_models(study: Study, to_read: Sequence[Hashed]) -> Iterator[None]:
+def checking_models(run: Run) -> Iterator[None]:
     """Check the models' keys before the block or during it. Either way, a fault in them is the one reported."""
+    to_read = () if run.reusable.raw else run.keys.files
     if (
         {"sojourn.pipelines.steps.fitting", "prefect"} & sys.modules.keys()
         or not 0 < sum(file.n_bytes for file in to_read) <= _MOST_BYTES
         or not all(file.label.lower().endswith(_PLAIN) for file in to_read)
     ):
-        _check_models(study)
+        if not run.reusable.everything:
+            _check_models(run)
         yield
         return
-    with _importing():
-        for name in _SHARED:
-            import_module(name)
-    interval = sys.getswitchinterval()
-    sys.setswitchinterval(0.0002)  # or each of the reader's calls to DuckDB waits 5 ms for the interpreter
+    for name in _SHARED:
+        import_module(name)
     with ThreadPoolExecutor(1) as worker:
-        checked = worker.submit(_import_and_check, study)
+        checked = worker.submit(_check_models, run, _LATER)
         try:
             yield
         finally:
-            try:
-                checked.result()
-            finally:
-                sys.setswitchinterval(interval)
-
-
-def _import_and_check(study: Study) -> None:
-    with _importing():
-        for name in _LATER:
-            import_module(name)
-        _check_models(study)
+            checked.result()

@@ -56,7 +56,7 @@ class Section(BaseModel):
             return cls.model_validate(given)
         except ValidationError as error:
             faults = dict.fromkeys(_describe(fault, place) for fault in error.errors())
-            raise StudyError("\n".join(list(faults)[:5])) from None
+            raise StudyError("\n".join(list(faults)[:5]), key=place or None) from None
 
 
 def _describe(fault: Any, place: str) -> str:

@@ -41,6 +41,14 @@ compare = "small"
 kind = "life_table"
 """
 
+# A model that fails: nobody moves from a state to itself.
+NO_EVENTS = """[models.none]
+kind = "discrete"
+formula = "x"
+where = "state = 'a'"
+to = "a"
+"""
+
 ANALYST = """
 CREATE TABLE notes AS SELECT 'mine' AS note;
 CREATE SCHEMA team;

@@ -29,7 +29,7 @@ class Fingerprint(NamedTuple):
     digest: str
 
 
-class Step(NamedTuple):
+class StepRecord(NamedTuple):
     """A row of `meta.steps`."""
 
     key: str
@@ -54,7 +54,7 @@ class LastRun(NamedTuple):
 class Previous:
     version: int = versions.CURRENT
     last: LastRun = field(default_factory=LastRun)
-    steps: dict[str, Step] = field(default_factory=dict)
+    steps: dict[str, StepRecord] = field(default_factory=dict)
     tables: dict[Name, Fingerprint] = field(default_factory=dict)
     # Sojourn's tables that someone has changed or dropped since.
     altered: tuple[Name, ...] = ()
@@ -71,7 +71,7 @@ class Previous:
             try:
                 tables = owned_tables(con)
                 query = f"SELECT step, key, reused, seconds, output FROM meta.steps WHERE run_id = {LAST_PUBLISHED}"
-                steps = {step: Step(*rest) for step, *rest in con.execute(query).fetchall()}
+                steps = {step: StepRecord(*rest) for step, *rest in con.execute(query).fetchall()}
             except duckdb.ProgrammingError:  # someone dropped the record, so nothing can be trusted
                 return cls(version, last)
             altered = () if untouched else tuple(name for name in tables if _differs(con, name, tables[name]))

@@ -11,6 +11,7 @@ import polars as pl
 
 from sojourn.schemas.errors import StudyError, nearest
 from sojourn.schemas.sql import identifier, mentioned
+from sojourn.warehouse.faults import unknown_column
 
 _CURSORS = threading.Lock()
 
@@ -77,8 +78,7 @@ class Scan:
             yield
         except (duckdb.ProgrammingError, duckdb.DataError) as error:
             cause = str(error).splitlines()[0].partition("Error: ")[2]
-            if "not found in FROM" in cause or "Referenced column" in cause:
-                name = cause.split('"')[1] if '"' in cause else cause.split()[2]
+            if (name := unknown_column(error)) is not None:
                 is_text = identifier(name) in sql or re.search(rf"\bstate\s*[=!<>]+\s*{re.escape(name)}\b", sql)
                 quoted = " Text goes in single quotes." if is_text else ""
                 cause = f"{self._table} has no column {name!r}. {nearest(name, self.columns)}{quoted}"

@@ -1,6 +1,5 @@
 """The hidden folder beside a warehouse: the lock of its runs, their scratch files and their journal."""
 
-import errno
 import json
 import shutil
 from collections.abc import Callable, Iterator
@@ -11,6 +10,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from sojourn.schemas.errors import StudyError
+from sojourn.warehouse.faults import NO_ROOM
 from sojourn.warehouse.store.previous import LastRun
 from sojourn.warehouse.store.published import settle_logs, stamp
 
@@ -61,7 +61,7 @@ class Workspace:
                 on_wait()
                 lock.acquire()
         except OSError as error:
-            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            if error.errno in NO_ROOM:
                 raise
             raise StudyError(
                 f"{self.warehouse}: cannot write in this folder: {error.strerror}. Name another with --warehouse."

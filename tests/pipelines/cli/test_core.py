@@ -14,7 +14,7 @@ import pytest
 
 from sojourn.pipelines.steps import fitting
 from support.commands import SOJOURN, invoke, sojourn, start, wait_for
-from support.project import Project
+from support.project import NO_EVENTS, Project
 
 
 @pytest.fixture
@@ -65,7 +65,7 @@ def test_a_bad_model_key_is_reported_first_though_it_is_checked_while_the_source
 
 
 def test_a_failed_model_exits_1_after_publishing(project, capsys):
-    project.add('[models.none]\nkind = "discrete"\nformula = "x"\nwhere = "event = 0"')
+    project.add(NO_EVENTS)
     printed = invoke(capsys, "run", project.study, "--direct", status=1)
     assert "Fitted: none." in printed.out
     assert "the model none failed" in printed.err

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from support.commands import invoke, sojourn, start, wait_for
-from support.project import Project
+from support.project import NO_EVENTS, Project
 
 
 @contextmanager
@@ -67,7 +67,7 @@ def test_runs_and_schedules_on_a_new_install(tmp_path):
 
         # A server that the user names is used. A busy warehouse is tried again, and a failed model fails its task.
         named = {**env, "PREFECT_API_URL": f"{address}/api"}
-        project.add('[models.none]\nkind = "discrete"\nformula = "x"\nwhere = "event = 0"')
+        project.add(NO_EVENTS)
         with project.client("SELECT 1"):
             run = start("run", project.study, env=named)
             wait_for((project.work / "journal" / "2.json").exists)
@@ -75,7 +75,7 @@ def test_runs_and_schedules_on_a_new_install(tmp_path):
         statuses = project.rows("SELECT status, flow_run FROM meta.runs ORDER BY run_id")
         assert (statuses[1][0], statuses[-1][0]) == ("failed", "partial")
         wait_for(lambda: tasks(address, statuses[-1][1]).get("fit none", {}).get("state_type") == "FAILED")
-        project.edit('where = "event = 0"', "")
+        project.edit(NO_EVENTS, "")
 
         # Bad data is not tried again.
         project.panel.write_text("")

@@ -12,7 +12,7 @@ from sojourn.schemas.tables.results import RESULTS
 from sojourn.warehouse import Warehouse
 from sojourn.warehouse.history import list_runs
 from sojourn.warehouse.readers import ingest
-from support.project import ANALYST, Project
+from support.project import ANALYST, NO_EVENTS, Project
 
 
 @pytest.fixture
@@ -120,7 +120,7 @@ def test_a_failed_check_publishes_nothing(project, monkeypatch):
 
 
 def test_a_failed_model_is_published_beside_the_others_and_tried_again(project):
-    project.add('[models.none]\nkind = "discrete"\nformula = "x"\nwhere = "event = 0"')
+    project.add(NO_EVENTS)
     assert list(project.run().failed) == ["none"]
     assert project.rows("SELECT status, count(*) FROM results.models GROUP BY 1 ORDER BY 1") == [
         ("failed", 1),

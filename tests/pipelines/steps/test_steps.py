@@ -2,7 +2,7 @@
 
 import pytest
 
-from sojourn.pipelines.steps import keys, runner
+from sojourn.pipelines.steps import keys, run
 from sojourn.warehouse.history import list_runs
 from support.project import ANALYST, Project
 
@@ -87,7 +87,7 @@ def test_a_table_that_someone_altered_is_rebuilt(first, project, sql, computed):
 
 
 def test_a_large_warehouse_that_is_up_to_date_is_not_written_again(project, monkeypatch):
-    monkeypatch.setattr(runner, "LARGE_WAREHOUSE", 0)
+    monkeypatch.setattr(run, "LARGE_WAREHOUSE", 0)
     before = project.warehouse.stat()
     assert project.run().run_id == 2
     assert (project.warehouse.stat().st_ino, project.warehouse.stat().st_mtime_ns) == (
