@@ -1,9 +1,10 @@
-"""A formula as text: which columns it uses, and whether it can be worked out batch by batch."""
+"""A formula as text: its factors, the columns they use, and the rows that lack what they need."""
 
 import ast
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,57 +12,71 @@ import polars as pl
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos import tokenize
-from formulaic.parser.types import Factor, Token
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.code import sanitize_variable_names
+from formulaic.parser.types import Factor, Term, Token
 
-from sojourn.schemas.errors import StudyError, nearest
+from sojourn.models.core.factors import FactorReader, as_written, bracketed, with_aliases
+from sojourn.models.core.meaning import Node
+from sojourn.schemas.errors import FitError, StudyError
 
-_LEARNING = {name for name, call in TRANSFORMS.items() if getattr(call, "__is_stateful_transform__", False)} - {"Q"}
-_BUILTINS = {"abs", "round", "int", "float", "str", "bool", "range", "list"}
-# Anything else, such as x.mean() or lag(x), would look across the rows of whichever batch it met.
-_ROW_WISE = (
-    {name for name in dir(np) if isinstance(np.__dict__.get(name), np.ufunc)}
-    | set(TRANSFORMS) - {"lag", "hashed"}
-    | _BUILTINS
-    | {"where", "select", "clip", "nan_to_num", "digitize", "interp", "isin", "arange", "linspace", "array"}
-    | {"fillna", "isna", "notna", "isnull", "notnull", "astype", "between", "map", "replace", "mask"}
-    | {"startswith", "endswith", "contains", "lower", "upper", "eq", "ne", "lt", "le", "gt", "ge"}
-)
-_FROM_R = {"factor": "C(x)", "ifelse": "np.where(test, yes, no)", "relevel": "C(x, contr.treatment(level))"}
-_HANDLES_MISSING = {"nan_to_num", "isnan", "isfinite", "fillna", "isna", "notna", "isnull", "notnull"}
+# What code may raise on values that it does not suit.
+FAULTS = (ArithmeticError, AttributeError, FormulaicError, LookupError, TypeError, ValueError)
 
 
 @dataclass(frozen=True)
 class Parsed:
+    # Its factors are mere names, under which formulaic looks up the values of `nodes`.
     formula: SimpleFormula
+    nodes: dict[str, Node]
     # The columns in each factor.
     factors: dict[str, list[str]]
-    # Factors such as center(x), which learn from the rows they see.
-    learning: list[str]
     # Columns whose every use provides for missing values, as in np.nan_to_num(x).
     lenient: list[str]
-    # Calls of np.where, which pass a missing value on from the branch they take: code, and the columns by alias.
-    choices: list[tuple[str, dict[str, str]]]
 
     @property
     def variables(self) -> list[str]:
         return list(dict.fromkeys(name for names in self.factors.values() for name in names))
 
-    def missing(self, frame: pl.DataFrame) -> pl.Series:
-        """Rows that lack a value which the formula needs."""
+    @property
+    def learning(self) -> list[str]:
+        """Factors such as center(x), which learn from the rows they see."""
+        return [factor for factor, node in self.nodes.items() if node.learning]
+
+    def values(self, factors: Iterable[str], frame: pl.DataFrame, state: dict[str, Any]) -> dict[str, Any]:
+        """Those transforms that find nothing in `state` learn from these rows, and add to it."""
+        nodes = {factor: self.nodes[factor] for factor in factors if factor in self.nodes}
+        columns = as_pandas(frame, {name for factor in nodes for name in self.factors[factor]}, self.lenient)
+        values = {}
+        for factor, node in nodes.items():
+            try:
+                with np.errstate(all="ignore"):
+                    values[factor] = node.value(columns, state)
+            except FAULTS as error:
+                raise unworkable(factor, error) from None
+        return values
+
+    def missing(self, frame: pl.DataFrame, *, undefined: bool = True) -> pl.Series:
+        """Rows that lack a value which the formula needs; with `undefined`, also those it has no level or truth for."""
         incomplete = {name for name in self.variables if name in frame and frame[name].has_nulls()}
         missing = pl.repeat(False, frame.height, eager=True)
         for name in incomplete - set(self.lenient):
             missing = missing | frame[name].is_null()
-        for code, columns in self.choices:
-            if lacking := incomplete & set(columns.values()):
-                data = as_pandas(frame, columns.values(), self.lenient)
-                with np.errstate(all="ignore"):
-                    value = eval(code, {**TRANSFORMS, **{alias: data[name] for alias, name in columns.items()}})
-                some_null = frame.select(pl.any_horizontal(pl.col(lacking).is_null())).to_series()
-                missing = missing | (pl.Series(np.asarray(pd.isna(value))) & some_null)
+        for factor, node in self.nodes.items():
+            names = set(self.factors[factor])
+            doubtful = names & incomplete & set(self.lenient) or (undefined and node.may_be_undefined)
+            if doubtful and names <= set(frame.columns):
+                rows = np.flatnonzero(~missing.to_numpy())
+                columns = as_pandas(frame.select(*names)[rows], names, self.lenient)
+                try:
+                    with np.errstate(all="ignore"):
+                        lacking = np.broadcast_to(node.missing(columns, undefined), len(rows))
+                except FAULTS as error:
+                    raise unworkable(factor, error) from None
+                missing = missing.scatter(rows[lacking], True)
         return missing
+
+
+def unworkable(what: str, error: Exception) -> FitError:
+    return FitError(f"{what} cannot be worked out on these rows: {str(error).partition(chr(10))[0]}")
 
 
 def as_pandas(frame: pl.DataFrame, names: Iterable[str], lenient: Iterable[str] = ()) -> pd.DataFrame:
@@ -78,35 +93,45 @@ def as_pandas(frame: pl.DataFrame, names: Iterable[str], lenient: Iterable[str] 
 
 
 @cache
-def parse(text: str) -> Parsed:
+def parse(text: str, plain: bool = False) -> Parsed:
+    """With `plain`, operators mean what they do in NumPy, as they did when an older stored model was fitted."""
+    code, aliases = with_aliases(text)
     try:
-        formula = Formula(text)
+        for token in [] if plain else reversed(list(tokenize(code))):
+            if token.kind is Token.Kind.PYTHON:
+                start = code.index(token.token, token.source_start)
+                code = code[:start] + bracketed(token.token.strip()) + code[start + len(token.token) :]
+        formula = Formula(code)
     except (FormulaicError, SyntaxError, ValueError) as error:
-        raise StudyError(f"formula: cannot read {text!r}: {str(error).splitlines()[0]}") from None
+        cause = error.msg if isinstance(error, SyntaxError) else str(error).splitlines()[0]
+        raise StudyError(f"formula: cannot read {text!r}: {cause}") from None
     if not isinstance(formula, SimpleFormula):
         raise StudyError(f"formula: give the right-hand side alone, with no `~` or `|`, not {text!r}")
     _refuse_idle_powers(text)
-    factors: dict[str, list[str]] = {}
-    learning, strict, choices = [], set(), []
-    for factor in dict.fromkeys(factor for term in formula for factor in term.factors):
-        if factor.eval_method is not Factor.EvalMethod.PYTHON:
-            factors[factor.expr] = [factor.expr] if factor.eval_method is Factor.EvalMethod.LOOKUP else []
-            strict.update(factors[factor.expr])
-            continue
-        aliases: dict[str, str] = {}
-        try:
-            tree = ast.parse(sanitize_variable_names(factor.expr, {}, aliases).strip(), mode="eval").body
-        except SyntaxError as error:
-            raise StudyError(f"formula: cannot read {factor.expr!r}: {error.msg}") from None
-        if _LEARNING & set(_checked_calls(tree, factor.expr)):
-            learning.append(factor.expr)
-        uses = [(aliases.get(name, name), guarded) for name, guarded in _uses(tree, guarded=False)]
-        factors[factor.expr] = list(dict.fromkeys(name for name, _ in uses))
-        strict.update(name for name, guarded in uses if not guarded)
-        for call in _choices(tree):
-            choices.append((ast.unparse(call), {name: aliases.get(name, name) for name, _ in _uses(call, False)}))
-    lenient = sorted({name for names in factors.values() for name in names} - strict)
-    return Parsed(formula, factors, learning, lenient, choices)
+    nodes: dict[str, Node] = {}
+
+    def named(factor: Factor) -> Factor:
+        if factor.eval_method is Factor.EvalMethod.LITERAL:
+            return factor
+        if factor.eval_method is Factor.EvalMethod.LOOKUP:
+            name = aliases.get(factor.expr, factor.expr)
+            nodes[name] = Node(name)
+        else:
+            name = as_written(factor.expr, aliases)
+            nodes[name] = FactorReader(name, aliases, plain).read(ast.parse(factor.expr, mode="eval").body)
+        return Factor(name, eval_method="lookup")
+
+    formula = SimpleFormula([Term([named(factor) for factor in term.factors]) for term in formula])
+    if "Intercept" in nodes and "1" in map(str, formula):
+        raise StudyError("formula: a covariate cannot be named Intercept. Rename it under [covariates].")
+    uses = {factor: list(node.uses()) for factor, node in nodes.items()}
+    strict = {name for found in uses.values() for name, guarded in found if not guarded}
+    factors = {
+        factor.expr: list(dict.fromkeys(name for name, _ in uses.get(factor.expr, ())))
+        for term in formula
+        for factor in term.factors
+    }
+    return Parsed(formula, nodes, factors, sorted({name for names in factors.values() for name in names} - strict))
 
 
 def _refuse_idle_powers(text: str) -> None:
@@ -134,65 +159,3 @@ def _refuse_idle_powers(text: str) -> None:
                 f"formula: {text!r} crosses {name} with itself, which adds no term. "
                 f"For a power, write I({name}**{power})."
             )
-
-
-def _called(node: ast.AST) -> str | None:
-    if not isinstance(node, ast.Call):
-        return None
-    return node.func.attr if isinstance(node.func, ast.Attribute) else getattr(node.func, "id", "")
-
-
-def _module(node: ast.AST) -> str | None:
-    """`np` for np.log(x)."""
-    owner = getattr(getattr(node, "func", None), "value", None)
-    return owner.id if isinstance(owner, ast.Name) and owner.id in ("np", "contr") else None
-
-
-def _checked_calls(tree: ast.AST, factor: str) -> Iterator[str]:
-    for node in ast.walk(tree):
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
-            # R's and Stata's power is Python's exclusive or, which whole numbers would pass without a word.
-            raise StudyError(f"formula: ^ is not a power in {factor!r}. Write ** in its place, as in I(age**2).")
-        name = _called(node)
-        if name is None or _module(node) == "contr":
-            continue
-        bare = isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
-        if bare and name not in {*TRANSFORMS, *_BUILTINS}:
-            usable = [*(known for known in TRANSFORMS if known in _ROW_WISE), "np.log"]
-            offer = f"Did you mean 'np.{name}'?" if name in _ROW_WISE else nearest(name, usable)
-            offer = f"Write {_FROM_R[name]}." if name in _FROM_R else offer
-            raise StudyError(f"formula: unknown function {name!r} in {factor!r}. {offer}")
-        if name not in _ROW_WISE:
-            raise StudyError(
-                f"formula: {name!r} in {factor!r} is not a function known to work row by row. Use center(x) or "
-                "scale(x) for a mean or spread, and `lag` under [covariates] for an earlier wave."
-            )
-        yield name
-
-
-def _uses(node: ast.AST, guarded: bool) -> Iterator[tuple[str, bool]]:
-    """Each use of a column, and whether the code around it provides for a missing value."""
-    if isinstance(node, ast.Name):
-        if node.id not in {"np", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff", "int", "float", "str", "bool"}:
-            yield node.id, guarded
-    elif isinstance(node, ast.Call):
-        name = _called(node)
-        if name == "Q" and node.args and isinstance(node.args[0], ast.Constant):
-            yield str(node.args[0].value), guarded
-        guarded = guarded or name in _HANDLES_MISSING
-        if isinstance(node.func, ast.Attribute):
-            yield from _uses(node.func.value, guarded)
-        choice = name == "where" and _module(node) == "np"
-        for position, argument in enumerate([*node.args, *node.keywords]):
-            yield from _uses(argument, guarded or (choice and position > 0))
-    else:
-        for child in ast.iter_child_nodes(node):
-            yield from _uses(child, guarded)
-
-
-def _choices(node: ast.AST) -> Iterator[ast.AST]:
-    if _called(node) == "where" and _module(node) == "np":
-        yield node
-    elif _called(node) not in _HANDLES_MISSING:
-        for child in ast.iter_child_nodes(node):
-            yield from _choices(child)

@@ -1,23 +1,22 @@
 """A formula learned on all of a model's rows, so that every batch, profile and new row gets the same columns."""
 
-import copy
-import re
-import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from operator import methodcaller
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import polars as pl
 from formulaic import Formula, ModelSpec
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor, Term
 from scipy import sparse
 
 from sojourn.models.core.arrays import Floats, distinct, floats, group_rows
-from sojourn.models.core.formula import Parsed, as_pandas, parse
+from sojourn.models.core.formula import FAULTS, Parsed, as_pandas, parse, unworkable
 from sojourn.models.core.matrix import Matrix
+from sojourn.models.core.meaning import as_float
 from sojourn.models.core.shards import Shards
 from sojourn.schemas.errors import FitError, StudyError, listing, nearest
 from sojourn.schemas.limits import MAX_PARAMETERS
@@ -30,16 +29,18 @@ _MOST_CELLS = 20_000
 class Terms:
     """`prototype` holds a row for each level of each factor; `state` is what center(), bs() and the like learned."""
 
-    def __init__(self, text: str, prototype: pl.DataFrame, state: dict[str, Any], discrete: Iterable[str]) -> None:
+    def __init__(
+        self, text: str, prototype: pl.DataFrame, state: dict[str, Any], discrete: Iterable[str], plain: bool = False
+    ) -> None:
         self.text, self._prototype, self._state, self._discrete = text, prototype, state, list(discrete)
-        self.parsed = parse(text)
+        self.parsed, self._plain = parse(text, plain), plain
         self._spec: ModelSpec = _evaluate(self.parsed, self.parsed.formula, prototype, state).model_spec
         self.names: list[str] = list(self._spec.column_names)
         if len(self.names) > MAX_PARAMETERS:
             raise FitError(f"the formula has {len(self.names):,} columns, past the limit of {MAX_PARAMETERS:,}.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Terms, (self.text, self._prototype, self._state, self._discrete)
+        return Terms, (self.text, self._prototype, self._state, self._discrete, self._plain)
 
     @classmethod
     def learn(cls, text: str, rows: Shards[pl.DataFrame]) -> Self:
@@ -49,7 +50,7 @@ class Terms:
         state: dict[str, Any] = {}
         for factor in parsed.learning:
             columns = pl.concat(rows.map(methodcaller("select", parsed.factors[factor])))
-            state |= _evaluate(parsed, _alone(parsed, factor), columns, {}).model_spec.transform_state
+            parsed.values([factor], columns, state)
         kinds = _evaluate(parsed, parsed.formula, head.head(2), state).model_spec.encoder_state
         categorical = [factor for factor, (kind, _) in kinds.items() if kind is Factor.Kind.CATEGORICAL]
         found = list(rows.map(lambda frame: [distinct(frame, parsed.factors[factor]) for factor in categorical]))
@@ -106,25 +107,23 @@ class Terms:
 
     def new_matrix(self, frame: pl.DataFrame, place: str) -> Floats:
         """The dense matrix of rows that were not fitted, with NaN where a covariate is missing."""
+        frame = self.as_fitted(frame, place)
+        result = np.full((frame.height, len(self.names)), np.nan)
+        try:
+            missing = self.parsed.missing(frame, undefined=not self._plain)
+            result[~missing.to_numpy()] = self.matrix(frame.filter(~missing)).dense()
+        except FitError as error:
+            raise StudyError(f"{place}: {error}") from None
+        return result
+
+    def as_fitted(self, frame: pl.DataFrame, place: str) -> pl.DataFrame:
+        """With each covariate in the type that it had in the fitted rows."""
         for name in self.variables:
             if name not in frame.columns:
                 raise StudyError(
                     f"{place}: no value for {name!r}, which the formula uses. {nearest(name, frame.columns)}"
                 )
-        frame = frame.with_columns(self._as_fitted(frame[name], place) for name in self.variables)
-        missing = self.parsed.missing(frame).to_numpy()
-        result = np.full((frame.height, len(self.names)), np.nan)
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
-            try:
-                result[~missing] = self.matrix(frame.filter(~missing)).dense()
-            except DataMismatchWarning as warning:
-                levels = str(warning).partition(": ")[2].partition("}")[0].lstrip("{")
-                levels = re.sub(r"np\.\w+\((.*?)\)", r"\1", levels)
-                raise StudyError(f"{place}: the fitted rows have no level {levels}.") from None
-            except FitError as error:
-                raise StudyError(f"{place}: {error}") from None
-        return result
+        return frame.with_columns(self._as_fitted(frame[name], place) for name in self.variables)
 
     def to_json(self) -> dict[str, Any]:
         rows = as_pandas(self._prototype, self._prototype.columns, self.parsed.lenient)
@@ -133,11 +132,13 @@ class Terms:
             "prototype": pl.from_pandas(rows).to_dict(as_series=False),
             "state": _pack(self._state),
             "discrete": self._discrete,
+            "plain": self._plain,
         }
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
-        return cls(stored["formula"], pl.DataFrame(stored["prototype"]), _unpack(stored["state"]), stored["discrete"])
+        prototype, state = pl.DataFrame(stored["prototype"]), _unpack(stored["state"])
+        return cls(stored["formula"], prototype, state, stored["discrete"], stored.get("plain", True))
 
     @cached_property
     def _parts(self) -> list[tuple[ModelSpec, Any]]:
@@ -173,15 +174,20 @@ class Terms:
 
 
 def _evaluate(parsed: Parsed, what: Any, frame: pl.DataFrame, state: dict[str, Any]) -> Any:
-    spec = what
-    if not isinstance(what, ModelSpec):
-        spec = ModelSpec(formula=what, output="sparse", na_action="ignore", transform_state=copy.deepcopy(state))
-    names = dict.fromkeys(name for term in spec.formula for f in term.factors for name in parsed.factors[f.expr])
+    spec = what if isinstance(what, ModelSpec) else ModelSpec(formula=what, output="sparse", na_action="ignore")
+    values = parsed.values([factor.expr for term in spec.formula for factor in term.factors], frame, state)
+    for factor, value in values.items():
+        # formulaic would code a level that it does not know as the reference.
+        if known := spec.encoder_state.get(factor, (None, {}))[1].get("categories"):
+            found = pd.Series(value.__wrapped__ if isinstance(value, FactorValues) else value)
+            if len(unknown := found[~found.isin(known)].unique()):
+                raise FitError(f"the fitted rows have no level {listing(map(repr, unknown.tolist()))} of {factor}.")
+    context = {name: value if isinstance(value, FactorValues) else as_float(value) for name, value in values.items()}
     try:
         with np.errstate(all="ignore"):
-            return spec.get_model_matrix(as_pandas(frame, names, parsed.lenient))
-    except (FormulaicError, ValueError, TypeError) as error:
-        raise FitError(f"the formula cannot be worked out on these rows: {str(error).splitlines()[0]}") from None
+            return spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(frame.height)), context=context)
+    except FAULTS as error:
+        raise unworkable("the formula", error) from None
 
 
 def _alone(parsed: Parsed, expression: str) -> Any:
