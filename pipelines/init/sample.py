@@ -13,11 +13,11 @@ import polars as pl
 
 from sojourn.schemas.ingested import Ingested
 from sojourn.schemas.study.source import Files
+from sojourn.schemas.text import decode_leniently
 from sojourn.warehouse.readers.base import Request
 from sojourn.warehouse.readers.files import File
 from sojourn.warehouse.readers.mentions import Mentions
 from sojourn.warehouse.readers.stack import Stack, StoragePlan, Variable
-from sojourn.warehouse.readers.text import decode_leniently
 from sojourn.warehouse.readers.values import as_text
 
 SAMPLE_CELLS = 10_000_000

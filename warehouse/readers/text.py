@@ -6,28 +6,11 @@ from collections.abc import Iterator
 
 from sojourn.schemas.errors import DataError
 from sojourn.schemas.limits import MAX_LINE_BYTES
+from sojourn.schemas.text import decode_leniently, marked_encoding, unmarked_utf16
 from sojourn.warehouse.readers.files import File
 
 FIRST_CHUNK_BYTES = 2**16
 CHUNK_BYTES = 2**23
-
-_MARKS = {
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# Python's lossless stand-ins for bytes that are not UTF-8, and what those bytes mean in Windows-1252.
-_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
-
-
-def decode_leniently(content: bytes) -> str:
-    """UTF-8, with any byte that is not UTF-8 read as Windows-1252."""
-    try:
-        return content.decode()
-    except UnicodeDecodeError:
-        return content.decode(errors="surrogateescape").translate(_WESTERN)
 
 
 class Text:
@@ -37,9 +20,9 @@ class Text:
         self.file, self.place = file, place
         self.warning: str | None = None
         start = file.start(4096)
-        marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
-        name = marked or (codecs.lookup(encoding).name if encoding else _unmarked_utf16(start))
-        name = (_unmarked_utf16(start) or "utf-16-le") if name == "utf-16" and not marked else name
+        marked = marked_encoding(start)
+        name = marked or (codecs.lookup(encoding).name if encoding else unmarked_utf16(start))
+        name = (unmarked_utf16(start) or "utf-16-le") if name == "utf-16" and not marked else name
         self._wide = name if name and name.startswith(("utf-16", "utf-32")) else None
         self._mark = len(codecs.BOM_UTF8) if marked == "utf-8-sig" else 0
         self._encoding = "utf-8" if self._wide else None if self._mark else name
@@ -105,10 +88,3 @@ class Text:
 
 def _line_feeds(content: bytes) -> bytes:
     return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in content else content
-
-
-def _unmarked_utf16(start: bytes) -> str | None:
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if len(start) >= 4 and max(even, odd) > len(start) * 0.4 and min(even, odd) < len(start) * 0.05:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
