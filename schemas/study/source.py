@@ -6,7 +6,7 @@ from pydantic import Field, field_validator
 
 from sojourn.schemas.study.section import Code, Expr, OneOrMore, Section
 
-Format = Literal["delimited", "parquet", "arrow", "excel", "stata", "spss", "por", "sas", "xport"]
+Format = Literal["delimited", "parquet", "arrow", "excel", "stata", "spss", "por", "sas", "xport", "r"]
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 
@@ -52,6 +52,7 @@ class Join(Files):
     columns: list[str] | dict[str, str] | None = None  # a table renames: new name -> the column of this file
     suffix: str = ""
     unmatched: Literal["keep", "refuse"] = "keep"
+    keep: Literal["source", "all"] = "source"
 
     @field_validator("on", mode="before")
     @classmethod

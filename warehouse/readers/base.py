@@ -17,6 +17,8 @@ from sojourn.warehouse.readers.mentions import Mentions
 BATCH_CELLS = 4_000_000
 
 Numbers = Mapping[str, pl.DataType]
+# Words, and ranges of numbers.
+MissingCodes = list[str | tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Request:
     scratch: Path
     place: str = "[source]"
     mentions: Mentions = field(default_factory=Mentions)
+    counts_weeks: bool = True  # whether Stata's weekly dates stay numbers, which serve as waves
 
 
 class Reader(ABC):
@@ -44,6 +47,11 @@ class Reader(ABC):
         self.unnamed: set[str] = set()
         self.labels: dict[str, str] = {}
         self.value_labels: dict[str, dict[str, str]] = {}
+        self.missing: dict[str, MissingCodes] = {}  # what the file itself declares missing
+        self.questions: dict[str, tuple[str, str]] = {}  # an NLS column's question name and survey year
+        # By column, the rest of a sentence that begins with its name: a warning or a refusal, if the study uses it.
+        self.doubts: dict[str, str] = {}
+        self.faults: dict[str, str] = {}
         self.skipped: Counter[str] = Counter()  # rows that are not data, by reason
         self.warnings: list[str] = []
 

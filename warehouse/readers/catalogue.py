@@ -19,16 +19,22 @@ _TABLES = {
     ),
     "variables": (
         "The columns of raw.source, in order",
-        {"variable": "A column of raw.source", "label": "Its label, if it has one", "origin": "Where it was read"},
+        {
+            "variable": "A column of raw.source",
+            "label": "Its label, if it has one",
+            "origin": "Where it was read",
+            "question": "Its question name, from an NLS variable list",
+            "year": "Its survey year in that list, or XRND",
+        },
     ),
 }
 
 
 def describe(con: DuckDBPyConnection, variables: Sequence[Variable], used: Collection[str]) -> None:
     """Create `raw.labels` and `raw.variables`, and comment on the columns of `raw.source`."""
-    rows: dict[str, list[tuple[str, str | None, str]]] = {
+    rows: dict[str, list[tuple[str | None, ...]]] = {
         "labels": [(v.name, code, label) for v in variables for code, label in v.value_labels.items()],
-        "variables": [(v.name, v.label, v.origin) for v in variables],
+        "variables": [(v.name, v.label, v.origin, v.question, v.year) for v in variables],
     }
     comments = ["COMMENT ON TABLE raw.source IS 'The source files as they were read'"]
     for table, (about, columns) in _TABLES.items():

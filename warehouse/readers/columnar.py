@@ -25,6 +25,10 @@ class Columnar(Reader):
             metadata = field.metadata or {}
             if label := metadata.get(b"label") or metadata.get(b"description"):
                 self.labels[name] = label.decode(errors="replace")
+            if metadata.get(b"ARROW:extension:name") == b"arrow.r.vctrs":
+                from sojourn.warehouse.readers.rfiles import take_labels, unserialize
+
+                take_labels(self, name, unserialize(metadata.get(b"ARROW:extension:metadata", b""), file))
 
     @contextmanager
     def _opened(self) -> Iterator[parquet.ParquetFile | pa.ipc.RecordBatchFileReader | pa.RecordBatchReader]:
@@ -49,4 +53,6 @@ class Columnar(Reader):
             else:
                 batches = opened
             for batch in batches:
-                yield from pl.DataFrame(batch.select(stored).rename_columns(list(names))).iter_slices(rows)
+                # An extension type, as R and pandas write them, is read as the plain values that it wraps.
+                plain = [getattr(column, "storage", column) for column in batch.select(stored).columns]
+                yield from pl.DataFrame(pa.record_batch(plain, names=list(names))).iter_slices(rows)

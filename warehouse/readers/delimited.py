@@ -32,7 +32,7 @@ class Delimited(Reader):
         super().__init__(file, request)
         csv.field_size_limit(max(csv.field_size_limit(), 4 * MAX_LINE_BYTES))
         self._text = Text(file, request.options.encoding, request.place)
-        self._title_rows = 0
+        self._title_rows = self._captions = 0
         self._headed = not names
         if names:
             self._first_line = first_line + (request.options.skip or 0)
@@ -67,7 +67,9 @@ class Delimited(Reader):
         at = header.find_header(rows, self.request.mentions)[0] if options.skip is None else 0
         first, last, names = records[at]
         header.refuse_headless(self, names, skip + first)
-        self._title_rows, self._first_line = skip + first - 1, skip + last + 1
+        self._captions = header.captions(self, rows[at + 1 :], skip + last + 1)
+        at += self._captions
+        self._title_rows, self._first_line = skip + first - 1, skip + records[at][1] + 1
         # A delimiter may end every row but the header, or the header alone.
         data = [row for row in rows[at + 1 :] if not header.is_blank(row)]
         width = header.usual_width(data)[0]
@@ -92,6 +94,7 @@ class Delimited(Reader):
     def batches(self, names: Sequence[str], numbers: Numbers) -> Iterator[pl.DataFrame]:
         self.skipped.clear()
         self.skipped["above the header"] = self._title_rows
+        self.skipped["captions under the header"] = self._captions
         for line, chunk in self._whole_records():
             if not chunk.isascii():
                 chunk = self._text.decode(chunk, line).encode()

@@ -1,6 +1,6 @@
 """A text file read under its set-up files: their names, labels, implied decimals and missing values."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import polars as pl
@@ -13,14 +13,16 @@ from sojourn.warehouse.readers.files import File
 from sojourn.warehouse.readers.fixed import FixedWidth
 from sojourn.warehouse.readers.values import BLANKS, NOT_A_NUMBER
 
+_HEADED = (".csv", ".tsv")
+
 
 class Described(Reader):
     def __init__(self, file: File, request: Request, dictionaries: Sequence[File]) -> None:
         super().__init__(file, request)
-        layout = self._layout = read_layout(dictionaries, request.place)
+        # IPUMS and the NLS describe a CSV extract too; its values need no decimals added.
+        layout = self._layout = read_layout(dictionaries, request.place, labels_suffice=file.suffix in _HEADED)
         first_line = (layout.inline_line or 1) if file in dictionaries else layout.first_line
-        # IPUMS describes a CSV extract with the same codebook; its values need no decimals added.
-        self._has_header = file.suffix in (".csv", ".tsv") and _starts_with_name(file, list(layout.fields))
+        self._has_header = file.suffix in _HEADED and (not layout.fields or _starts_with_name(file, layout.fields))
         self._inner: Reader
         if self._has_header:
             self._inner = Delimited(file, request)
@@ -36,7 +38,9 @@ class Described(Reader):
                 self.labels[name] = label
             if labels := layout.label_sets.get(layout.label_set_of.get(name.casefold(), "\0")):
                 self.value_labels[name] = labels
-        if layout.not_applied:
+            if codes := layout.missing.get(name.casefold()):
+                self.missing[name] = codes
+        if layout.not_applied and layout.fields:
             self.warn(
                 f"{len(layout.not_applied):,} statement(s) that change or drop values were not applied (the first: "
                 f"{layout.not_applied[0]}). Set-up files are never run: use [source] missing and where."
@@ -44,13 +48,12 @@ class Described(Reader):
 
     def batches(self, names: Sequence[str], numbers: Numbers) -> Iterator[pl.DataFrame]:
         scaled = {name for name in names if self._scale(name) != (0, 1)}
-        changed = [name for name in names if name in scaled or name.casefold() in self._layout.missing]
         unscaled = dict(numbers)
         n_rows = 0
         for batch in self._inner.batches(names, unscaled):
             if isinstance(self._inner, FixedWidth):
                 self._check_alignment(batch, n_rows)
-            yield batch.with_columns(self._converted(batch[name], n_rows) for name in changed)
+            yield batch.with_columns(self._scaled(batch[name], n_rows) for name in scaled)
             n_rows += batch.height
             unscaled.clear()
             unscaled.update({name: dtype for name, dtype in numbers.items() if name not in scaled})
@@ -61,22 +64,15 @@ class Described(Reader):
             return 0, 1
         return self._layout.fields[key].decimals, self._layout.divisors.get(key, 1)
 
-    def _converted(self, values: pl.Series, before: int) -> pl.Series:
+    def _scaled(self, values: pl.Series, before: int) -> pl.Series:
         text = values.cast(pl.String).str.strip_chars()
         numbers = text.cast(pl.Float64, strict=False)
         decimals, divisor = self._scale(values.name)
-        if (decimals, divisor) != (0, 1):
-            self._refuse(text, numbers.is_null() & ~text.is_in(list(BLANKS | NOT_A_NUMBER)), before)
-            # A point in the field overrides the implied one.
-            by = np.where(text.str.contains(".", literal=True).fill_null(False).to_numpy(), 1, 10.0**decimals) * divisor
-            # Polars multiplies by the reciprocal, which would turn 1475.59 into 1475.5900000000001.
-            values = numbers = pl.Series(values.name, numbers.to_numpy() / by, nan_to_null=True)
-        codes = self._layout.missing.get(values.name.casefold(), [])
-        if not codes:
-            return values
-        tests = [text == code if isinstance(code, str) else numbers.is_between(*code) for code in codes]
-        missing = pl.any_horizontal(map(pl.lit, tests))
-        return pl.select(pl.when(missing).then(None).otherwise(values).alias(values.name)).to_series()
+        self._refuse(text, numbers.is_null() & ~text.is_in(list(BLANKS | NOT_A_NUMBER)), before)
+        # A point in the field overrides the implied one.
+        by = np.where(text.str.contains(".", literal=True).fill_null(False).to_numpy(), 1, 10.0**decimals) * divisor
+        # Polars multiplies by the reciprocal, which would turn 1475.59 into 1475.5900000000001.
+        return pl.Series(values.name, numbers.to_numpy() / by, nan_to_null=True)
 
     def _check_alignment(self, batch: pl.DataFrame, before: int) -> None:
         """A blank or a sign between a number's digits means that the columns are not where the dictionary says."""
@@ -95,6 +91,6 @@ class Described(Reader):
             )
 
 
-def _starts_with_name(file: File, names: Sequence[str]) -> bool:
+def _starts_with_name(file: File, names: Iterable[str]) -> bool:
     start = file.start(200).decode("utf-8-sig", "replace").lstrip('" ').casefold()
     return start.startswith(tuple(names))

@@ -1,29 +1,39 @@
 """Excel and OpenDocument workbooks, through calamine, which holds one sheet in memory."""
 
 import datetime
+import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import polars as pl
-from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, PasswordError, SheetTypeEnum
 
 from sojourn.schemas.errors import DataError, StudyError, listing, nearest
 from sojourn.schemas.study.section import code_text
 from sojourn.warehouse.readers import header
 from sojourn.warehouse.readers.base import Numbers, Reader, Request, batch_rows
 from sojourn.warehouse.readers.files import File
+from sojourn.warehouse.readers.uncomputed import uncomputed_cells
+
+# The stream that holds a locked .xlsx, or the part of a locked .ods that names its cipher.
+_ENCRYPTED = re.compile("EncryptedPackage".encode("utf-16-le") + rb"|encrypted-package")
 
 
 class Excel(Reader):
     format = "excel"
+    points_may_group = True
 
     def __init__(self, file: File, request: Request) -> None:
         super().__init__(file, request)
+        path = file.unpacked(request.scratch)
         try:
-            with file.unpacked(request.scratch).open("rb") as stream:
+            with path.open("rb") as stream:
                 self._sheet = self._choose(CalamineWorkbook.from_filelike(stream))
         except CalamineError as error:
+            if isinstance(error, PasswordError) or _ENCRYPTED.search(path.read_bytes()):
+                raise DataError(f"{file}: the workbook has a password. Save a copy without one.") from None
             raise DataError(f"{file}: cannot be read as a workbook: {error}.") from None
         skip = request.options.skip
         rows = _head(self._sheet, skip or 0)
@@ -33,6 +43,19 @@ class Excel(Reader):
         self._above = (skip or 0) + at
         header.refuse_headless(self, rows[at], self._above + 1)
         self.name_columns(rows[at], f", row {self._above + 1}")
+        self._captions = header.captions(self, rows[at + 1 :], self._above + 2)
+        self._note_uncomputed(path)
+
+    def _note_uncomputed(self, path: Path) -> None:
+        first_column = (self._sheet.start or (0, 0))[1]
+        for row, column, is_error in uncomputed_cells(path, self._sheet.name):
+            if row > self._above and 0 <= column - first_column < len(self.names):
+                name = self.names[column - first_column]
+                if is_error:
+                    self.doubts.setdefault(name, f"has errors such as #DIV/0!, read as missing, from row {row + 1} on")
+                else:
+                    mend = "Open the workbook in a spreadsheet program and save it, so that they are worked out"
+                    self.faults.setdefault(name, f"has formulas with no stored result, as in row {row + 1}. {mend}")
 
     def _choose(self, book: CalamineWorkbook) -> CalamineSheet:
         names = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
@@ -62,6 +85,7 @@ class Excel(Reader):
     def batches(self, names: Sequence[str], numbers: Numbers) -> Iterator[pl.DataFrame]:
         self.skipped.clear()
         self.skipped["above the header"] = self._above
+        self.skipped["captions under the header"] = self._captions
         position = {name: at for at, name in enumerate(self.names)}
         rows = self._data_rows()
         batch = list(islice(rows, batch_rows(len(self.names))))
@@ -74,7 +98,7 @@ class Excel(Reader):
             batch = following
 
     def _data_rows(self) -> Iterator[list[Any]]:
-        for row in islice(_rows(self._sheet), self._above + 1, None):
+        for row in islice(_rows(self._sheet), self._above + 1 + self._captions, None):
             if all(isinstance(cell, str) and not cell.strip() for cell in row):
                 self.skipped["blank"] += 1
             else:
@@ -97,4 +121,10 @@ def _series(name: str, cells: list[Any]) -> pl.Series:
         return pl.Series(name, values, pl.Float64, strict=False)
     if types <= {datetime.date, datetime.datetime}:
         return pl.Series(name, values, pl.Datetime("us"), strict=False)
-    return pl.Series(name, [code_text(cell) for cell in cells], pl.String)
+    return pl.Series(name, [_spelled(cell) for cell in cells], pl.String)
+
+
+def _spelled(cell: Any) -> str:
+    """A number among text. A fourth decimal keeps the point of 1.125 from being taken to mark thousands."""
+    text = code_text(cell)
+    return f"{text}0" if isinstance(cell, float) and text[-4:-3] == "." and "e" not in text else text

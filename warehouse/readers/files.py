@@ -26,11 +26,14 @@ FORMATS: dict[str, Format] = {
     **dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"], "excel"),
     **dict.fromkeys([".sav", ".zsav"], "spss"),
     **dict.fromkeys([".xpt", ".xport"], "xport"),
+    **dict.fromkeys([".rds", ".rda", ".rdata"], "r"),
     ".dta": "stata",
     ".por": "por",
     ".sas7bdat": "sas",
 }
 _PACKED = (".gz", ".bz2", ".xz")
+# A path written on Windows. In double quotes, TOML takes the \t of raw\teachers.csv for a tab.
+_WINDOWS = str.maketrans({"\\": "/", "\t": "/t", "\n": "/n", "\r": "/r", "\b": "/b", "\f": "/f"})
 
 
 @dataclass(frozen=True)
@@ -132,16 +135,25 @@ def _natural(name: object) -> list[tuple[int, str]]:
 
 
 def _expand(pattern: str, folder: Path, place: str) -> list[Path]:
+    if "\0" in pattern or len(pattern.encode(errors="replace").rpartition(b"/")[2]) > 255:
+        raise StudyError(f"{place}: {pattern[:60]!r} cannot be the name of a file.")
     path = folder / (Path(pattern).expanduser() if pattern.startswith("~/") else pattern)
     if path.is_file():
         return [path]
     if path.is_dir():
         raise DataError(f'{place}: {pattern} is a folder. To stack its files, write "{pattern.rstrip("/")}/*.csv".')
     matches = glob.glob(str(path) if pattern.startswith("~/") else pattern, root_dir=folder, recursive=True)  # noqa: PTH207
-    if found := [folder / match for match in sorted(matches, key=_natural) if (folder / match).is_file()]:
+    if found := [folder / match for match in sorted(matches, key=_natural) if _is_data(folder / match)]:
         return found
+    if (portable := pattern.translate(_WINDOWS)) != pattern:
+        return _expand(portable, folder, place)
     beside = [other.name for other in path.parent.glob("*") if other.is_file()]
     raise DataError(f"{place}: there is no file {pattern} in {folder}. {nearest(path.name, beside)}".rstrip())
+
+
+def _is_data(path: Path) -> bool:
+    """Excel keeps a lock file beside an open workbook."""
+    return path.is_file() and not path.name.startswith("~$")
 
 
 def _data_in(path: Path, files: Files, place: str) -> list[File]:

@@ -13,6 +13,7 @@ _SIGNATURES: dict[bytes, Format] = {
     b"$FL3": "spss",
     b"HEADER RECORD*******": "xport",
     b"\0" * 12 + b"\xc2\xea\x81\x60": "sas",
+    **dict.fromkeys([b"RDX2\n", b"RDX3\n", b"X\n\0\0\0"], "r"),
     b"PK\x03\x04": "excel",
     b"\xd0\xcf\x11\xe0": "excel",
 }
@@ -25,8 +26,6 @@ def format_of(file: File) -> Format:
         raise DataError(f"{file}: the file is empty.")
     if start.lstrip().lower().startswith((b"<!doctype html", b"<html")):
         raise DataError(f"{file}: this is a web page, not data. The download may have stopped at a log-in page.")
-    if file.suffix in (".rds", ".rda", ".rdata"):
-        raise DataError(f"{file}: R's own formats cannot be read. Save it with write.csv() or haven::write_dta().")
     by_name = FORMATS.get(file.suffix, "delimited")
     # Text is often saved under a workbook's name.
     otherwise = "delimited" if by_name == "excel" and file.suffix == ".xls" else by_name
@@ -34,9 +33,21 @@ def format_of(file: File) -> Format:
 
 
 def open_reader(file: File, request: Request) -> Reader:
+    dictionaries = dictionary_files(request.options, file, request.folder, request.place)
+    reader = _by_format(file, request, [other for other in dictionaries if other.suffix != ".sdf"])
+    for variable_list in (other for other in dictionaries if other.suffix == ".sdf"):
+        from sojourn.warehouse.readers.dictionaries.sdf import read_questions
+
+        questions = read_questions(variable_list, request.place)
+        for name in reader.names:
+            if question := questions.get(name.upper()):
+                reader.labels[name], reader.questions[name] = question.title, (question.name, question.year)
+    return reader
+
+
+def _by_format(file: File, request: Request, dictionaries: list[File]) -> Reader:
     found = format_of(file)
     format = request.options.format or found
-    dictionaries = dictionary_files(request.options, file, request.folder, request.place)
     if format == "delimited" and (dictionaries or file.suffix == ".dct"):
         from sojourn.warehouse.readers.described import Described
 
@@ -55,6 +66,10 @@ def open_reader(file: File, request: Request) -> Reader:
         from sojourn.warehouse.readers.columnar import Columnar
 
         return Columnar(file, request, format)
+    if format == "r":
+        from sojourn.warehouse.readers.rfiles import RFile
+
+        return RFile(file, request)
     if format == "excel":
         from sojourn.warehouse.readers.excel import Excel
 

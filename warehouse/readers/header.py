@@ -3,12 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import takewhile, zip_longest
 
 import polars as pl
 
-from sojourn.schemas.errors import DataError
+from sojourn.schemas.errors import DataError, listing
 from sojourn.warehouse.readers.base import Reader
 from sojourn.warehouse.readers.mentions import Mentions
+from sojourn.warehouse.readers.values import BLANKS, NOT_A_NUMBER
 
 HEAD_ROWS = 60
 
@@ -51,6 +53,29 @@ def refuse_headless(reader: Reader, header: Sequence[str], line: int) -> None:
             f"{reader.file}, line {line}: numbers stand where the column names should be. A fixed-width file needs "
             f"{place} dictionary. If these are the names, write {place} skip = {line - 1}."
         )
+
+
+def captions(reader: Reader, rows: Sequence[Sequence[str]], line: int) -> int:
+    """How many of the rows under the header, the first on `line`, hold units or labels and not data."""
+    rows = [[cell.strip() for cell in row] for row in rows]
+    data = [row for row in rows[2:] if not is_blank(row)]
+    columns = [set(column) - BLANKS - NOT_A_NUMBER for column in zip_longest(*data, fillvalue="")]
+    numeric = [bool(column) and all(map(_NUMBER.fullmatch, column)) for column in columns]
+
+    def is_caption(row: Sequence[str]) -> bool:
+        words = {at: cell for at, cell in enumerate(row[: len(columns)]) if cell not in BLANKS | NOT_A_NUMBER}
+        if not words or any(_NUMBER.fullmatch(cell) or cell in columns[at] for at, cell in words.items()):
+            return False
+        # A person who answered nothing still has an id like the others'.
+        numbered = all(re.search(r"\d", cell) for cell in columns[0]) and not re.search(r"\d", row[0])
+        bracketed = all(cell[0] in "([{" for cell in words.values())
+        return bracketed or (any(numeric[at] for at in words) and (numbered or numeric[0]))
+
+    n = len(list(takewhile(is_caption, rows[:2]))) if len(data) > 1 else 0
+    if n:
+        shown = listing((repr(cell[:20]) for cell in rows[0] if cell), 3)
+        reader.warn(f"{reader.file}: row {line} ({shown}) was left out, as it holds units or labels and not data.")
+    return n
 
 
 def without_repeated_header(reader: Reader, batch: pl.DataFrame) -> pl.DataFrame:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Sequence
+from dataclasses import astuple
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,7 +11,7 @@ from sojourn.schemas.ingested import Ingested
 from sojourn.schemas.study import Study
 from sojourn.schemas.study.series import find_column
 from sojourn.warehouse.readers.files import data_files, dictionary_files
-from sojourn.warehouse.readers.mentions import Mentions, matching, missing_words, state_codes
+from sojourn.warehouse.readers.mentions import Mentions, matching, missing_words, state_codes, state_mentions
 
 if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection
@@ -29,7 +30,12 @@ def ingest_key(study: Study) -> str:
     """The parts of the study on which what `ingest` stores, or warns of, depends."""
     mentions = Mentions.of(study)
     source = study.source.model_dump(exclude={"layout", "missing", "where", "date_format"}, exclude_defaults=True)
-    return json.dumps([source, mentions.texts, mentions.ranges, state_codes(study), missing_words(study)])
+    states = [astuple(state_mentions(study)), state_codes(study)]
+    return json.dumps([source, astuple(mentions), states, missing_words(study), _counts_weeks(study)])
+
+
+def _counts_weeks(study: Study) -> bool:
+    return study.episodes.unit == "week" if study.episodes else study.recurrence.reported is None
 
 
 def ingest(con: "DuckDBPyConnection", study: Study, scratch: Path) -> Ingested:
@@ -48,7 +54,7 @@ def _ingest(con: "DuckDBPyConnection", study: Study, scratch: Path) -> Ingested:
     from sojourn.warehouse.readers.table import rows_that_fit
 
     source, mentions, report = study.source, Mentions.of(study), Ingested()
-    stack = Stack(Request(source, study.folder, scratch, "[source]", mentions))
+    stack = Stack(Request(source, study.folder, scratch, "[source]", mentions, _counts_weeks(study)))
     ids = [find_column(name, stack.names, f"{stack}: [source] id") for name in source.id]
     joins = [Joined(join, study.folder, scratch) for join in source.join]
     names = [*stack.names, *(name for join in joins for name in join.columns)]
@@ -58,9 +64,9 @@ def _ingest(con: "DuckDBPyConnection", study: Study, scratch: Path) -> Ingested:
     for entry, codes in missing_words(study).items():
         for name in matching(entry, names):
             words[name] = words.get(name, []) + codes
-    plan = StoragePlan(
-        [name for name in stack.names if name in keep] or stack.names[:1], ids, used, state_codes(study), words
-    )
+    kept = [name for name in stack.names if name in keep] or stack.names[:1]
+    states = dict.fromkeys(state_mentions(study).among(names), state_codes(study))
+    plan = StoragePlan(kept, ids, used, state_codes(study), words, states)
 
     con.execute("CREATE SCHEMA IF NOT EXISTS raw")
     needed = [name for name in stack.names if name in used]

@@ -1,4 +1,4 @@
-"""Further files joined to the source by key. No source row is lost, repeated or moved."""
+"""Further files joined to the source by key. No source row is lost, repeated or moved; added rows come last."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -61,9 +61,19 @@ def add_joined(
             used={old for new, old in columns.items() if new in plan.used},
             meaningful=plan.meaningful,
             missing_words={old: plan.missing_words[new] for new, old in columns.items() if new in plan.missing_words},
+            states={old: plan.states[new] for new, old in columns.items() if new in plan.states},
         )
+        if joined.join.keep == "all" and (lacking := [name for name in plan.as_written if name not in keys]):
+            raise StudyError(f'{joined.stack}: {_PLACE} keep = "all" adds people, so `on` needs {listing(lacking)}.')
         joined.stack.store(con, "raw.joined", own_plan, report)
-        _match(con, joined, keys, report)
+        left_out = _match(con, joined, keys, report)
+        if left_out and joined.join.keep == "all":
+            _add_rows(con, joined, keys)
+        elif left_out and own_plan.states and set(plan.as_written) <= set(keys):
+            report.warnings.append(
+                f"{joined.stack} holds states in {left_out:,} row(s) that the source lacks, and they were left out. "
+                f'To add people who enter later, write {_PLACE} keep = "all".'
+            )
         selected = "".join(f", j.{identifier(old)} AS {identifier(new)}" for new, old in columns.items())
         # Only the added columns are sorted; the source's own stream past in order.
         con.execute(f"""
@@ -95,8 +105,8 @@ def _comparable(con: DuckDBPyConnection, ours: str, theirs: str) -> tuple[str, s
     return left, right
 
 
-def _match(con: DuckDBPyConnection, joined: Joined, keys: Sequence[str], report: Ingested) -> None:
-    """Create `raw.matches(here, there)`: each source row and its row of the joined file."""
+def _match(con: DuckDBPyConnection, joined: Joined, keys: Sequence[str], report: Ingested) -> int:
+    """Create `raw.matches(here, there)`: each source row and its row of the joined file. Count the file's others."""
     theirs = ", ".join(map(identifier, joined.keys))
     complete = " AND ".join(f"{identifier(key)} IS NOT NULL" for key in joined.keys)
     repeated = _row(
@@ -128,13 +138,37 @@ def _match(con: DuckDBPyConnection, joined: Joined, keys: Sequence[str], report:
         )
         if not matched or joined.join.unmatched == "refuse":
             raise DataError(f"{lack} Check {_PLACE} on.")
-        report.warnings.append(f"{lack} Its columns are missing for them.")
+        if joined.join.keep == "source":  # in a file for each wave, some are always absent
+            report.warnings.append(f"{lack} Its columns are missing for them.")
+    fate = "added to the source" if joined.join.keep == "all" else "matching no source row"
     outcomes = {
         f"matched in {joined.stack}": matched,
         f"no match in {joined.stack}": n_rows - matched,
-        f"of {joined.stack}, matching no source row": n_theirs - used,
+        f"of {joined.stack}, {fate}": n_theirs - used,
     }
     report.counts += [Count(step="join", unit="rows", outcome=outcome, n=n) for outcome, n in outcomes.items() if n]
+    return n_theirs - used
+
+
+def _add_rows(con: DuckDBPyConnection, joined: Joined, keys: Sequence[str]) -> None:
+    """Give the source a row, with its key alone, for each unmatched row of the joined file."""
+    theirs = [f"j.{identifier(key)}" for key in joined.keys]
+    others = "FROM raw.joined j ANTI JOIN raw.matches m ON j.rowid = m.there"
+    types = {name: kind for name, kind, *_ in con.execute("DESCRIBE raw.source").fetchall()}
+    for key, name in zip(keys, theirs, strict=True):
+        value = f"TRY_CAST({name} AS {types[key]})"
+        rounded = f" OR {value} <> TRY_CAST({name} AS DOUBLE)" if types[key] == "BIGINT" else ""
+        row = "j.rowid - (SELECT min(rowid) FROM raw.joined) + 1"  # a transaction's own rows do not count from 0
+        if bad := _row(con, f"SELECT {row}, {name} {others} WHERE {value} IS NULL{rounded} ORDER BY 1 LIMIT 1"):
+            raise DataError(
+                f"{joined.stack}: data row {bad[0]:,} has {_key_text([key], bad[1:])}, which cannot be a key of the "
+                "source. Mend or remove the row."
+            )
+    [last] = _row(con, "SELECT max(here) FROM raw.matches")
+    con.execute(f"""
+        INSERT INTO raw.source ({", ".join(map(identifier, keys))})
+        SELECT {", ".join(theirs)} {others} ORDER BY j.rowid;
+        INSERT INTO raw.matches SELECT {last} + row_number() OVER (ORDER BY j.rowid), j.rowid {others}""")
 
 
 def _key_text(names: Sequence[str], values: Sequence[object]) -> str:

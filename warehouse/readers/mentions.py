@@ -9,7 +9,7 @@ from typing import Self
 
 from sojourn.schemas.sql import mentioned
 from sojourn.schemas.study import Study
-from sojourn.schemas.study.section import code_text
+from sojourn.schemas.study.section import Code, code_text
 from sojourn.schemas.study.series import is_pattern, pattern_regex
 
 _TABLES = {"panel", "durations", "episodes", "periods", "covariates", "spells", "recurrence", "design"}
@@ -37,6 +37,11 @@ class Mentions:
             [source.id, source.where, list(source.missing) if isinstance(source.missing, dict) else []],
             [list(join.on) for join in source.join],
         ]
+        return cls.within(given)
+
+    @classmethod
+    def within(cls, given: object) -> Self:
+        """Those in some keys' values."""
         found = set(_leaves(given))
         texts = sorted(item for item in found if isinstance(item, str))
         return cls(tuple(texts), tuple(sorted(item for item in found if isinstance(item, tuple))))
@@ -82,9 +87,15 @@ def matching(entry: str, columns: Iterable[str]) -> list[str]:
 
 
 def state_codes(study: Study) -> list[str]:
-    """Text that the study gives a meaning, so that `NA` stays North America where a study says so."""
+    """The codes that the study gives a meaning, so that `NA` stays North America where a study says so."""
     states = study.panel.states if study.panel and study.panel.states else {}
-    return sorted({code_text(code) for codes in states.values() for code in codes if isinstance(code, str)} - {""})
+    return sorted({code_text(code) for codes in states.values() for code in codes if isinstance(code, Code)} - {""})
+
+
+def state_mentions(study: Study) -> Mentions:
+    """The columns that the state or the event is read from."""
+    panel, episodes = study.panel, study.episodes
+    return Mentions.within([panel and panel.state, panel and panel.event, episodes and episodes.state])
 
 
 def missing_words(study: Study) -> dict[str, list[str]]:

@@ -18,7 +18,7 @@ from sojourn.warehouse.readers.base import Reader, Request
 from sojourn.warehouse.readers.files import data_files
 from sojourn.warehouse.readers.formats import open_reader
 from sojourn.warehouse.readers.table import GrowingTable
-from sojourn.warehouse.readers.values import BLANKS, NOT_A_NUMBER, Converter, as_text
+from sojourn.warehouse.readers.values import BLANKS, ERRORS, NOT_A_NUMBER, Converter, as_text, without_codes
 
 
 @dataclass
@@ -30,11 +30,9 @@ class StoragePlan:
     used: Collection[str] = ()  # doubts about other columns are not worth a message
     meaningful: Collection[str] = ()  # text that is a value although it looks like a missing one
     missing_words: Mapping[str, Collection[str]] = field(default_factory=dict)
+    states: Mapping[str, Collection[str]] = field(default_factory=dict)  # the state's columns, with the named codes
     enough_rows: int | None = None  # stop after about this many rows of a file
     most_rows: int | None = None  # raise `TooManyRowsError` past this many in all
-
-
-Plan = StoragePlan
 
 
 class TooManyRowsError(Exception):
@@ -47,6 +45,8 @@ class Variable:
     origin: str
     label: str | None = None
     value_labels: Mapping[str, str] = field(default_factory=dict)
+    question: str | None = None
+    year: str | None = None
 
 
 class Stack:
@@ -66,6 +66,7 @@ class Stack:
                 variable = self.variables.setdefault(name, Variable(name, f"Column {number} of {reader.file}"))
                 variable.label = variable.label or reader.labels.get(own_name)
                 variable.value_labels = {**reader.value_labels.get(own_name, {}), **variable.value_labels}
+                variable.question, variable.year = reader.questions.get(own_name, (variable.question, variable.year))
         self.names = list(self.variables)
         if len(self.names) > MAX_COLUMNS:
             raise DataError(f"{listing(files)}: {len(self.names):,} columns are past the limit of {MAX_COLUMNS:,}.")
@@ -116,6 +117,7 @@ class Stack:
                 marks=self.request.options.decimal or ".,",
                 points_may_group=reader.points_may_group,
                 blanks=blanks,
+                errors=ERRORS.difference(plan.meaningful),
                 not_a_number=words.union(plan.missing_words[name]) if name in plan.missing_words else words,
             )
             for name in plan.keep
@@ -129,7 +131,10 @@ class Stack:
         numbers: dict[str, pl.DataType] = {}
         n_rows = 0
         for batch in reader.batches([name for name in reader.names if name in wanted], numbers):
-            converted = {name: column.convert(batch[own[name]]) for name, column in of_file.items()}
+            converted = {}
+            for name, column in of_file.items():
+                codes = reader.missing.get(own[name], [])
+                converted[name] = column.convert(without_codes(batch[own[name]], codes, plan.states.get(name, ())))
             for name in labelled if self.request.options.labels else ():
                 converted[name] = as_text(converted[name]).replace(dict(self.variables[name].value_labels))
             stale = any(column.stale for others in columns for column in others.values())
@@ -161,7 +166,7 @@ def _settle_marks(reader: Reader, columns: Mapping[str, Converter], plan: Storag
                 f"{reader.file}: the comma of {example} may mark decimals or thousands. "
                 f'Write {place} decimal = "," for decimals, or decimal = "." for thousands.'
             )
-        if name in plan.used and not has_comma and (mark == "," or (not shown and reader.delimiter == ";")):
+        if name in plan.used and not has_comma and ("," in shown or (not shown and reader.delimiter == ";")):
             meaning = "thousands, as the file has decimal commas" if mark == "," else "decimals"
             reader.warn(f"{reader.file}: the point of {example} was taken to mark {meaning}. See {place} decimal.")
         column.stale |= mark != column.marks[0]
@@ -177,6 +182,18 @@ def _report(reader: Reader, columns: Mapping[str, Converter], n_rows: int, plan:
             report.counts.append(Count(step="read", unit="lines", outcome=f"{reason}, in {file}", n=n))
     report.warnings += reader.warnings
     used = {name: column for name, column in columns.items() if name in plan.used}
+    spelled = {name.casefold() for name in used}
+    for name, fault in reader.faults.items():
+        if name.casefold() in spelled:
+            raise DataError(f"{file}: the column {name} {fault}.")
+    doubts = {name: doubt for name, doubt in reader.doubts.items() if name.casefold() in spelled}
+    for name, column in used.items():
+        if column.error and column.error not in plan.missing_words.get(name, ()):
+            doubts[name] = f"has a spreadsheet's error values, such as {column.error}, which were read as missing"
+    for name, doubt in list(doubts.items())[:4]:
+        report.warnings.append(f"{file}: the column {name} {doubt}.")
+    if len(doubts) > 4:
+        report.warnings.append(f"{file}: so it is with {listing(list(doubts)[4:])}.")
     if strays := [f"{name} ({column.stray!r})" for name, column in used.items() if column.stray]:
         report.warnings.append(
             f"{file}: read as text, because a value is not a number: {listing(strays, 4)}. "

@@ -1,6 +1,6 @@
 """One column's type, decided by all of its values and by one rule for every format."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from string import ascii_lowercase
 
@@ -9,9 +9,11 @@ import polars as pl
 BLANKS = frozenset({"", "NA", "."})
 # Missing among numbers, but ordinary words in a column of text.
 NOT_A_NUMBER = frozenset(
-    {"NaN", "nan", "NAN", "N/A", "n/a", "na", "#N/A", "<NA>", "NULL", "null", "#NULL!", "\\N", "._"}
+    {"NaN", "nan", "NAN", "N/A", "n/a", "na", "<NA>", "NULL", "null", "\\N", "._"}
     | {f".{letter}" for letter in ascii_lowercase + ascii_lowercase.upper()}
 )
+# What a spreadsheet's failed formula leaves, in a column of any type.
+ERRORS = frozenset({"#N/A", "#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!"})
 _PADDING = " \t\r\n\0\x0b\x0c\u00a0\u2007\u202f\u3000\ufeff\u200b"
 _EXACT = 2.0**53
 _FEW = 50
@@ -33,6 +35,7 @@ class Converter:
     points_may_group: bool = False
     blanks: Collection[str] = BLANKS
     not_a_number: Collection[str] = NOT_A_NUMBER
+    errors: Collection[str] = ERRORS
 
     dtype: pl.DataType = field(default_factory=pl.Null)
     stale: bool = False  # earlier batches were converted in a way that a later one ruled out
@@ -40,6 +43,7 @@ class Converter:
     stray: str | None = None  # a value that kept a column of numbers from being one
     n_words: int = 0  # values in `not_a_number` that were read as missing
     word: str | None = None
+    error: str | None = None  # a value in `errors` that was read as missing
 
     @property
     def parsed_as(self) -> pl.DataType | None:
@@ -55,7 +59,7 @@ class Converter:
         if values.dtype != pl.String:
             values = _plain(values)
         if self.is_text:
-            converted = _trimmed(as_text(values), self.blanks)
+            converted = self._cleaned(as_text(values))
             if self.is_key and converted.str.ends_with(".0").any():  # an id that passed through a float
                 converted = converted.str.replace(r"^([0-9]+)\.0$", "${1}")
         else:
@@ -68,11 +72,18 @@ class Converter:
         self.dtype = dtype or pl.String()
         return converted
 
+    def _cleaned(self, text: pl.Series) -> pl.Series:
+        text = _trimmed(text, self.blanks)
+        if text.str.starts_with("#").any() and (failed := text.is_in(list(self.errors))).any():
+            self.error = text.filter(failed)[0]
+            return _without(text, failed)
+        return text
+
     def _from_text(self, values: pl.Series) -> pl.Series:
         whole = values.cast(pl.Int64, strict=False)
         if whole.null_count() == values.null_count():
             return whole
-        text = _trimmed(values, self.blanks)
+        text = self._cleaned(values)
         whole = text.cast(pl.Int64, strict=False)
         if whole.null_count() == text.null_count():
             return whole
@@ -138,6 +149,20 @@ def as_text(values: pl.Series) -> pl.Series:
     return text.str.strip_suffix(".0") if values.dtype == pl.Float64 else text
 
 
+def without_codes(
+    values: pl.Series, codes: Sequence[str | tuple[float, float]], spared: Collection[str] = ()
+) -> pl.Series:
+    """NULL in place of these words and ranges of numbers, except for the values in `spared`."""
+    if not codes or values.dtype.is_temporal():
+        return values
+    text = pl.first().cast(pl.String).str.strip_chars()
+    number = pl.first() if values.dtype.is_numeric() else text.cast(pl.Float64, strict=False)
+    unwanted = pl.any_horizontal(text == code if isinstance(code, str) else number.is_between(*code) for code in codes)
+    if spared:
+        unwanted &= ~pl.coalesce(number.cast(pl.String).str.strip_suffix(".0"), text).is_in(list(spared))
+    return values.to_frame().select(pl.when(unwanted).then(None).otherwise(pl.first()).alias(values.name)).to_series()
+
+
 def _plain(values: pl.Series) -> pl.Series:
     """A typed column in the narrowest of the stored types that loses nothing."""
     dtype = values.dtype
@@ -150,6 +175,9 @@ def _plain(values: pl.Series) -> pl.Series:
         return _plain(values.cast(pl.Int128))
     if dtype.is_numeric():
         numbers = values.cast(pl.Float64).fill_nan(None)
+        if dtype == pl.Float32 and not (whole := numbers == numbers.floor()).all():
+            # The 999.9 that was typed, and not its nearest 4-byte float, 999.900024.
+            numbers = numbers.zip_with(whole.fill_null(True), values.cast(pl.String).cast(pl.Float64))
         is_whole = (numbers == numbers.floor()).all() and (numbers.abs() <= _EXACT).all()
         return numbers.cast(pl.Int64) if is_whole else numbers
     if dtype == pl.Datetime:

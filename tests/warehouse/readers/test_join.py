@@ -47,6 +47,8 @@ def test_order_survives_a_join_of_many_row_groups(tmp_path):
         ("id,w\n001,1\n001,2\n", {}, DataError, "w.csv: 2 rows have id = 001"),
         ("id,w\n8,1\n", {}, DataError, "4 of the source's 4 rows have no match"),
         ("id,w\n003,1\n", {"unmatched": "refuse"}, DataError, "3 of the source's 4 rows.*id = 001"),
+        ("id,w\n001,1\n,2\n", {"keep": "all"}, DataError, "data row 2 has id = blank"),
+        ("fam95,w\n20,1\n", {"keep": "all", "on": "fam95"}, StudyError, "`on` needs id"),
         ("id,S1\n001,1\n", {}, StudyError, "already has the column S1"),
         ("key,w\n001,1\n", {}, StudyError, r"w.csv: \[\[source.join\]\] on"),
     ],
@@ -54,3 +56,19 @@ def test_order_survives_a_join_of_many_row_groups(tmp_path):
 def test_faulty_joins_are_refused(tmp_path, content, options, error, message):
     with pytest.raises(error, match=message):
         read(tmp_path, {"p.csv": PEOPLE, "w.csv": content}, id="id", join={"path": "w.csv", "on": "id", **options})
+
+
+def test_a_file_for_each_wave_keeps_everyone(tmp_path):
+    files = {"1.csv": "id,s\n01,1\n02,2\n", "2.csv": "id,s\n4,1\n2,1\n3,2\n", "3.csv": "id,s\n3,1\n5,1\n1,2\n"}
+    tables = {"panel": {"state": ["s", "s2", "s3"]}}
+    joins = [{"path": f"{n}.csv", "on": "id", "suffix": str(n)} for n in (2, 3)]
+    result = read(tmp_path, files, tables, id="id", join=[join | {"keep": "all"} for join in joins])
+    assert result.rows == [
+        ("01", 1, None, 2),
+        ("02", 2, 1, None),
+        ("4", None, 1, None),
+        ("3", None, 2, 1),
+        ("5", None, None, 1),
+    ]
+    assert (result.counts["of 2.csv, added to the source"], result.warnings) == (2, "")
+    assert "2.csv holds states in 2 row(s)" in read(tmp_path, files, tables, id="id", join=joins).warnings

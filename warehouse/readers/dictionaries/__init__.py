@@ -23,15 +23,15 @@ PARSERS: dict[str, Callable[[str, Layout], None]] = {
 }
 
 
-def read_layout(files: Sequence[File], place: str) -> Layout:
+def read_layout(files: Sequence[File], place: str, labels_suffice: bool = False) -> Layout:
     """One of the files places the columns; the others may add labels."""
     layout = Layout()
     for file in files:
         if file.suffix not in PARSERS:
-            raise DataError(f"{file}: {place} dictionary takes a file that ends in {listing(PARSERS)}.")
+            raise DataError(f"{file}: {place} dictionary takes a file that ends in {listing(PARSERS)} or .sdf.")
         layout.file = str(file)
-        PARSERS[file.suffix](_read(file, place), layout)
-    if not layout.fields:
+        PARSERS[file.suffix](read_text(file, place), layout)
+    if not layout.fields and not (labels_suffice and (layout.labels or layout.label_sets)):
         raise DataError(
             f"{listing(files)}: no statement says where the columns are (infix, DATA LIST, INPUT). "
             f"If it reads a .dct file, list both under {place} dictionary."
@@ -39,7 +39,7 @@ def read_layout(files: Sequence[File], place: str) -> Layout:
     return layout
 
 
-def _read(file: File, place: str) -> str:
+def read_text(file: File, place: str) -> str:
     text, parts, size = Text(file, None, place), [], 0
     for line, chunk in text.chunks():
         parts.append(text.decode(chunk, line))
