@@ -24,10 +24,20 @@ Refit = Callable[[Floats], Floats]
 
 
 class Scores(NamedTuple):
-    """Weighted scores or influence values: a row for each entry of `person`, which may repeat within one shard."""
+    """Weighted scores or influence values: a row for each entry of `person`, which may repeat within one shard.
+
+    For a diagonal, `values` may be a sparse array with one row for each person, in order.
+    """
 
     person: Ints
     values: Floats
+
+
+class Refitted(NamedTuple):
+    """A replicate's estimate with its maximum, at whose limits `derived` can still work a quantity out."""
+
+    estimate: Floats
+    maximum: Maximum
 
 
 def chosen(sample: Sample, *, model: Callable[[], T], linear: Callable[[], T], replicate: Callable[[], T]) -> T:
@@ -72,7 +82,7 @@ def estimated(
     maximum: Maximum,
     bread: Floats,
     scores: Callable[[], Shards[Scores]],
-    refit: Refit,
+    refit: Callable[[Floats], Floats | Refitted],
     turn: Floats | None = None,
 ) -> Estimates:
     """A likelihood's estimates with their covariance. `bread` is the inverse information.
@@ -87,11 +97,21 @@ def estimated(
 
     def replicate() -> Floats:
         nonlocal refits
-        refits = np.array(list(_each_replicate(sample, lambda _, multiplier: refit(multiplier))))
-        return _squares(sample, maximum.estimate, refits, diagonal=False)
+        both = np.array(list(_each_replicate(sample, lambda _, multiplier: _with_limits(maximum, refit(multiplier)))))
+        refits = both[:, 1]
+        return _squares(sample, maximum.estimate, both[:, 0], diagonal=False)
 
     found = chosen(sample, model=lambda: turn @ bread @ turn.T, linear=sandwich, replicate=replicate)
     return replace(Estimates.of(names, maximum, found, sample.df), refits=refits)
+
+
+def _with_limits(full: Maximum, refit: Floats | Refitted) -> Floats:
+    """A replicate's estimate, and below it parameters that are NaN only where the replicate says nothing."""
+    if not isinstance(refit, Refitted):
+        return np.array([refit, np.where(np.isnan(full.estimate), full.theta, refit)])
+    found = refit.maximum
+    lost = found.null.any(axis=1) & ~full.null.any(axis=1)
+    return np.array([refit.estimate, np.where(lost, np.nan, found.theta)])
 
 
 def derived(
@@ -105,10 +125,8 @@ def derived(
     `function` also gets the replicate's multiplier by person_no, or None for the full sample. `delta` replaces
     central differences.
     """
-    if estimates.refits is None:
+    if (thetas := estimates.refits) is None:
         return delta() if delta else estimates.delta(lambda theta: function(theta, None))
-    # A term with no estimate stays at its limit.
-    thetas = np.where(estimates.known, estimates.refits, estimates.theta)
     with np.errstate(all="ignore"):
         value = (delta() if delta else estimates.delta(lambda theta: function(theta, None)))[0]
         again = _each_replicate(sample, lambda number, multiplier: function(thetas[number], multiplier))
@@ -145,8 +163,9 @@ def linearised(
 
     within, totals = scores.sum(of_groups)
     means = _totals(stratum, totals, len(design.n_psus)) * (design.centred / design.n_psus)[:, None]
-    if design.persons_are_psus:
-        return within - squares(means, design.factor * design.n_psus)
+    if design.persons_are_psus or sparse.issparse(totals):
+        about_zero = within if design.persons_are_psus else squares(totals, design.factor[stratum])
+        return about_zero - squares(means, design.factor * design.n_psus)
     return squares(totals - means[stratum], design.factor[stratum])
 
 
@@ -189,4 +208,5 @@ def _by_person(shard: Scores) -> Scores:
 
 def _totals(group: Ints, values: Floats, size: int) -> Floats:
     members = sparse.csc_array((np.ones(len(group)), group, np.arange(len(group) + 1)), (size, len(group)))
-    return np.asarray(members @ values)
+    totals: Floats = members @ values
+    return totals

@@ -13,30 +13,30 @@ from sojourn.models.core.arrays import floats, group_rows, levels_of
 from sojourn.models.core.estimates import chi2_p_value
 from sojourn.models.core.formula import parse
 from sojourn.models.core.newton import Maximum
-from sojourn.models.core.profiles import check_profile, profile_frame
+from sojourn.models.core.profiles import profile_frame
 from sojourn.models.core.result import Result, curve
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
-from sojourn.models.core.spec import WithFormula
 from sojourn.models.core.terms import Terms
 from sojourn.models.kinds.markov.chain import Chain
 from sojourn.models.kinds.markov.fitting import AT_ZERO, ENDLESS, STEP, Transitions
 from sojourn.models.kinds.markov.forecast import ChainForecast
+from sojourn.models.occupancy.keys import WithSpan
+from sojourn.models.occupancy.periods import in_order, state_numbers
+from sojourn.models.occupancy.table import life_tables
 from sojourn.schemas.errors import FitError, StudyError, listing, nearest
 from sojourn.schemas.limits import MAX_PARAMETERS
 from sojourn.schemas.outline import Outline
-from sojourn.schemas.study.section import OneOrMore, State, code_text
+from sojourn.schemas.study.section import OneOrMore
 
 # Transitions times states: 14 states with every transition. Second derivatives grow with its square.
 _LARGEST = 2_600
 _MOST_POINTS = 200
 
 
-class Markov(WithFormula):
+class Markov(WithSpan):
     transitions: OneOrMore[str] | None = Field(None, min_length=1)
-    absorbing: OneOrMore[State] = Field(default_factory=list)
 
-    keeps_left_censored: ClassVar[bool] = True
     # `exclusions` counts them, apart from those who are seen to leave.
     keeps_absorbing: ClassVar[bool] = True
 
@@ -47,20 +47,15 @@ class Markov(WithFormula):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        parsed = parse(self.formula)
-        if "1" not in map(str, parsed.formula):
+        if "1" not in map(str, parse(self.formula).formula):
             raise ValueError("the formula needs its intercept, which is each transition's baseline rate")
-        if "state" in parsed.variables:
-            raise ValueError("the formula cannot use `state`: each transition has its own terms already")
-        for name, values in self.profiles.items():
-            check_profile(name, values, parsed.variables, ())
         return self
 
     def table(self, outline: Outline) -> str:
         return "person_wave"
 
     def columns(self, outline: Outline) -> list[str]:
-        return ["wave", "state"]
+        return ["wave", "state", *self.clock_columns()]
 
     def extend(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Each wave becomes the step to the person's next one, so a missing covariate there loses no transition."""
@@ -82,9 +77,7 @@ class Markov(WithFormula):
             raise StudyError(
                 'a markov model needs a panel of states. For durations or events, use kind = "parametric".'
             )
-        for state in self.absorbing:
-            if state not in outline.states:
-                raise StudyError(f"absorbing: {state!r} is not a state. {nearest(state, outline.states)}")
+        super().check(outline)
         known = {f"{a}->{b}": a for a in outline.states for b in outline.states if a != b} if self.transitions else {}
         for name in self.transitions or ():
             if name not in known:
@@ -123,6 +116,8 @@ class Markov(WithFormula):
         if not terms.variables and not sample.weighted:
             result.statistics |= _against_saturated(cells, forecast, maximum)
         self._describe(result, forecast, model, rows)
+        if self.span:
+            life_tables(self, sample, rows, forecast.process, result)
         return result
 
     def predict(self, stored: Mapping[str, Any], frame: pl.DataFrame) -> pl.DataFrame:
@@ -135,15 +130,12 @@ class Markov(WithFormula):
         columns = dict(zip(forecast.transitions, forecast.known_rates(x).T, strict=True))
         columns |= {f"mean_sojourn[{state}]": mean for state, (mean, _) in forecast.sojourns(x).items()}
         if "state" in frame:
-            states = [None if state is None else code_text(state) for state in rows["state"]]
-            if unknown := sorted({state for state in states if state and state not in forecast.states}):
-                raise StudyError(f"the new rows: the model has no state {listing(unknown)}.")
+            before = state_numbers(rows["state"], forecast.states)
             time = (
                 floats(rows, "time") if "time" in frame and "time" not in forecast.terms.variables else np.ones(len(x))
             )
             if (time < 0).any():
                 raise StudyError("the new rows: `time` must not be negative.")
-            before = pl.Series(states, dtype=pl.Enum(forecast.states)).to_physical()
             matrices = forecast.matrices(forecast.known_rates(x) * np.where(before.is_null(), np.nan, time)[:, None])
             found = matrices[np.arange(len(x)), before.fill_null(0).to_numpy()]
             columns |= {f"probability[{state}]": found[:, j] for j, state in enumerate(forecast.states)}
@@ -152,16 +144,13 @@ class Markov(WithFormula):
     def _chain(self, cells: pl.DataFrame, sample: Sample) -> tuple[list[str], Chain, list[str]]:
         """The states that were seen, and the transitions among them that are allowed and that start somewhere."""
         left, warnings = set(cells["state"]), []
-        states = sorted(left | set(cells["_next"]), key=lambda state: (state.isdigit() and len(state), state))
+        states = in_order(left | set(cells["_next"]))
         pairs = {
             f"{a}->{b}": (i, j) for i, a in enumerate(states) for j, b in enumerate(states) if a != b and a in left
         }
         if lost := [name for name in self.transitions or () if name not in pairs]:
             warnings.append(f"No rate is fitted for {listing(lost)}: no step starts in, or reaches, one of the states.")
-        if ends := sorted(set(states) - left - {*sample.outline.absorbing, *self.absorbing}):
-            warnings.append(f"No step starts in state {listing(ends)}, so it is taken as absorbing.")
-        if returned := sample.left_out.get("n_left_absorbing"):
-            warnings.append(f"{returned:,} steps leave an absorbing state, and are left out.")
+        warnings += self.cautions(sample, set(states) - left)
         if re.search(r"\bstate\b", self.where or "", re.IGNORECASE):
             warnings.append("`where` picks waves by their state, which hides transitions and biases every rate.")
         allowed = [pair for name, pair in pairs.items() if self.transitions is None or name in self.transitions]
@@ -191,7 +180,8 @@ class Markov(WithFormula):
             result.curves.append(curve(state, "predicted_share", waves, predicted[:, j]))
         result.statistics["largest_share_error"] = float(np.abs(observed - predicted).max())
         span = int(waves[-1] - starts["wave"].to_numpy().min())
-        for name, values in (self.profiles or {"": {}}).items():
+        # Rates that move along a clock have no one mean sojourn, and the life table holds their probabilities.
+        for name, values in ({} if self.clock in forecast.terms.variables else self.profiles or {"": {}}).items():
             path = any(isinstance(value, list) for value in values.values())
             step = 1 if path else -(-span // _MOST_POINTS)
             if name:
@@ -199,7 +189,8 @@ class Markov(WithFormula):
                 x = forecast.terms.new_matrix(profile_frame(values, clock), f"profiles.{name}")
             else:
                 x = np.tile(model.means, (span // step, 1))
-            result.curves += forecast.probability_curves(f"{name}, " * bool(name), x, step)
+            if not self.span:
+                result.curves += forecast.probability_curves(f"{name}, " * bool(name), x, step)
             for state, (mean, error) in ({} if path else forecast.sojourns(x[:1])).items():
                 label = f"{name}, {state}" if name else state
                 result.statistics |= {f"mean_sojourn[{label}]": mean[0], f"mean_sojourn_se[{label}]": error[0]}

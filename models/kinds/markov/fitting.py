@@ -18,7 +18,7 @@ from sojourn.models.core.regression import Block
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.terms import Terms
-from sojourn.models.core.variance import Scores, estimated
+from sojourn.models.core.variance import Refitted, Scores, estimated
 from sojourn.models.kinds.markov.chain import Chain, Jet
 
 # The columns of a step: the numbers of the states at its two ends, and its length.
@@ -67,7 +67,7 @@ class Transitions:
     def estimates(self, names: list[str], maximum: Maximum) -> Estimates:
         own = self._own(maximum)
 
-        def refit(multiplier: Floats) -> Floats:
+        def refit(multiplier: Floats) -> Refitted:
             # From far out on the log scale a rate could not come back, though this replicate might want it.
             start = self.start() if maximum.unbounded.size else maximum.theta
             found = self._own(self.maximise(start, self.blocks.keep(lambda block: block.reweighted(multiplier))))
@@ -76,7 +76,7 @@ class Transitions:
             # Replicates vary on the scale that is reported, which for a rate is not the logarithm.
             with np.errstate(over="ignore"):
                 estimate[self.rates] = own.theta[self.rates] + np.expm1((estimate - own.theta)[self.rates])
-            return estimate
+            return Refitted(estimate, found)
 
         scores = partial(self.blocks.view, partial(_scores, self.chain, maximum.theta))
         return estimated(self.sample, names, own, maximum.inverse(), scores, refit, self._turn)

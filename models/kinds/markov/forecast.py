@@ -6,17 +6,21 @@ from typing import Any, Self
 
 import numpy as np
 import polars as pl
-from scipy import special
 
 from sojourn.models.core.arrays import Floats, Ints, floats, group_rows, run_starts, tally
-from sojourn.models.core.estimates import Estimates, critical
+from sojourn.models.core.estimates import Estimates
+from sojourn.models.core.implied import Numbers
 from sojourn.models.core.result import curve
 from sojourn.models.core.terms import Terms
 from sojourn.models.kinds.markov.chain import Chain
 from sojourn.models.kinds.markov.fitting import AT_ZERO
+from sojourn.models.occupancy.table import Process
+from sojourn.models.risk_sets.intervals import logit_interval
 
 # Matrices worked out at a time.
 _BATCH = 4096
+# The log of a rate past which no more would change.
+_ENDLESS = 138
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,28 @@ class ChainForecast:
             result[rows] = self.chain.matrices(flows[rows], 0).value
         return result
 
+    @property
+    def process(self) -> Process:
+        origins = np.isin(np.arange(len(self.states)), self.chain.origins)
+        return Process(self.states, self.chain.reachable, origins, self.terms, self.estimates, 1, self._over_a_unit)
+
+    def _over_a_unit(self, theta: Numbers, x: Floats) -> tuple[Numbers, Numbers]:
+        """P(1) and the integral of P up to 1, by their series over a short time that is then doubled."""
+        chain, unit = self.chain, np.eye(self.chain.n_states)
+        logs = x @ theta.reshape(len(theta), chain.size, -1).swapaxes(1, 2)
+        rates = np.exp(np.where(logs.real > _ENDLESS, _ENDLESS, logs))
+        doublings = max(int(np.frexp(chain.exits(rates.real).max())[1]) + 3, 0)
+        small = chain.generators(rates) / 2.0**doublings
+        mean = 0 * small + unit
+        for order in range(11 + chain.n_states, 1, -1):
+            mean = unit + small @ mean / order
+        matrices = unit + small @ mean
+        for _ in range(doublings):
+            mean, matrices = (mean + matrices @ mean) / 2, matrices @ matrices
+            # Rows sum to 1. Left alone, their rounding errors would double each time.
+            matrices /= matrices.sum(axis=-1, keepdims=True)
+        return matrices, mean
+
     def probability_curves(self, prefix: str, x: Floats, step: float) -> list[pl.DataFrame]:
         """P(state at each time | state at 0), where row i of `x` holds during step i. Bands are on the logit scale."""
         chain, size = self.chain, len(self.estimates.theta)
@@ -104,9 +130,7 @@ class ChainForecast:
             errors[index] = self.estimates.errors(gradients)
         # A probability that is 0 or 1 only because a rate is on the boundary has no standard error.
         errors[~(values * (1 - values) > 1e-12)] = np.nan
-        with np.errstate(all="ignore"):
-            margin = critical(self.estimates.df) * errors / (values * (1 - values))
-            low, high = (special.expit(special.logit(values) + sign * margin) for sign in (-1, 1))
+        low, high = logit_interval(values, errors, self.estimates.df)
         time, curves = step * np.arange(1, len(x) + 1), []
         for before, after in np.argwhere(chain.reachable):
             if before in chain.origins:

@@ -1,0 +1,1 @@
+"""Multinomial logits of where a period ends, against staying: one logit for each origin."""
