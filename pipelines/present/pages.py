@@ -7,6 +7,7 @@ from sojourn.pipelines.present import comparison, estimates, sample
 from sojourn.pipelines.present.blocks import Block, Grid, Line
 from sojourn.pipelines.present.numbers import amount, counted
 from sojourn.pipelines.present.results import Model, chosen_models, load_models, named, unknown_model
+from sojourn.pipelines.present.states import state_tables
 from sojourn.schemas.errors import StudyError, listing
 from sojourn.warehouse.reading import Table, Warehouse
 
@@ -21,6 +22,7 @@ def run_summary(warehouse: Warehouse, target: str | None) -> Iterator[Block]:
     yield from sample.brief(run)
     for model in models[:_BRIEF_MODELS]:
         yield from estimates.brief(model)
+        yield from state_tables(warehouse, model, estimates.BRIEF_ROWS // 2)
     if rest := models[_BRIEF_MODELS:]:
         yield Line(counted(len(rest), "more model"), "heading")
         yield from _models(rest, 30)
@@ -57,6 +59,7 @@ def one_model(warehouse: Warehouse, model: Model, most: int | None, fold: bool =
     yield Line(f"{model.name}: {model.description}", "heading")
     yield from estimates.details(model, fold, most)
     yield from estimates.life_table(warehouse, model, most)
+    yield from state_tables(warehouse, model, most)
 
 
 def contents(warehouse: Warehouse, models: Sequence[Model], everything: bool = False) -> Iterator[Block]:

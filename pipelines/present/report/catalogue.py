@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from sojourn.pipelines.present.report import fitted, hazards, panel, survival
+from sojourn.pipelines.present.report import fitted, hazards, moves, panel, survival
 from sojourn.pipelines.present.report.style import Chart
 from sojourn.pipelines.present.report.subject import Subject
 from sojourn.pipelines.present.results import Model
@@ -25,6 +25,7 @@ def families(subject: Subject) -> dict[str, list[Model]]:
 def model_charts(subject: Subject, model: Model) -> Iterator[Chart]:
     if model.failed:
         return
+    yield from moves.move_charts(subject, model)
     yield from fitted.coefficient_charts(model)
     if model.traits.empirical:
         yield survival.model_chart(subject, model)

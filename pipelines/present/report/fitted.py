@@ -51,6 +51,8 @@ def curve_charts(subject: Subject, model: Model) -> Iterator[Chart]:
     # The jumps of a step function at scattered times are no hazard to look at.
     if "cumulative_hazard" in by_period or (model.traits.empirical and not by_period.get("hazard")):
         skipped.add("hazard")
+    if model.traits.prefix == "destination":  # whose curves have figures by destination
+        return
     if quantities := [quantity for quantity in by_period if quantity not in skipped][:4]:
         what = " and ".join(quantities) if model.traits.empirical else "fitted curves"
         yield Chart(f"{name}:curves", f"{name}: {what}", partial(_curves, subject, model, quantities))
@@ -99,7 +101,7 @@ def _forest(model: Model, terms: Sequence[Coefficient], ratio: str | None, figur
     return f"exp(estimate) for one unit of each term, with its 95% interval. At 1 a term makes no difference.{some}"
 
 
-def _profiles(subject: Subject, model: Model, quantities: Sequence[str]) -> list[str]:
+def profiles_of(subject: Subject, model: Model, quantities: Sequence[str]) -> list[str]:
     found = subject.rows(
         f"""SELECT profile FROM results.curves WHERE model = {literal(model.name)}
         AND quantity IN ({", ".join(map(literal, quantities))}) GROUP BY 1 ORDER BY min(rowid)"""
@@ -107,7 +109,7 @@ def _profiles(subject: Subject, model: Model, quantities: Sequence[str]) -> list
     return [profile for (profile,) in found]
 
 
-def _curve(subject: Subject, model: Model, profile: str, quantity: str) -> Floats:
+def curve_points(subject: Subject, model: Model, profile: str, quantity: str) -> Floats:
     """Time, estimate and band, at no more points than a figure can show."""
     return subject.numbers(
         f"""SELECT time, estimate, conf_low, conf_high FROM results.curves
@@ -116,7 +118,7 @@ def _curve(subject: Subject, model: Model, profile: str, quantity: str) -> Float
     )
 
 
-def _banded(axes: Axes, points: Floats, number: int, stepped: bool = False) -> Line2D:
+def banded(axes: Axes, points: Floats, number: int, stepped: bool = False) -> Line2D:
     time, estimate, low, high = points
     axes.fill_between(time, low, high, step="post" if stepped else None, color=COLOURS[number], alpha=0.14, linewidth=0)
     look = {"drawstyle": "steps-post" if stepped else "default", "marker": "o" if len(time) == 1 else ""}
@@ -124,7 +126,7 @@ def _banded(axes: Axes, points: Floats, number: int, stepped: bool = False) -> L
 
 
 def _curves(subject: Subject, model: Model, quantities: Sequence[str], figure: Figure) -> str:
-    profiles = _profiles(subject, model, quantities)
+    profiles = profiles_of(subject, model, quantities)
     shown, smooth = profiles[: len(COLOURS)], model.traits.smooth
     own_clock = model.traits.own_clock or model.spec.get("clock", "duration") != "duration"
     lines: list[Line2D] = []
@@ -132,10 +134,10 @@ def _curves(subject: Subject, model: Model, quantities: Sequence[str], figure: F
         stepped = not smooth and quantity not in ("hazard", "population_hazard")
         lines = []
         for at, profile in enumerate(shown):
-            points = _curve(subject, model, profile, quantity)
+            points = curve_points(subject, model, profile, quantity)
             if quantity.endswith("survival") and not own_clock and len(points[0]) and 0 < points[0, 0] <= 1:
                 points = np.column_stack([(0, 1, 1, 1), points])
-            lines.append(_banded(axes, points, at, stepped))
+            lines.append(banded(axes, points, at, stepped))
         axes.set_title(_TITLES.get(quantity, quantity.replace("_", " ").capitalize()))
         axes.set_xlabel("Time on the model's clock" if own_clock else "Duration")
         axes.set_ylim(0, 1.02 if quantity.endswith("survival") else None)
@@ -148,7 +150,7 @@ def _curves(subject: Subject, model: Model, quantities: Sequence[str], figure: F
 
 
 def _residuals(subject: Subject, model: Model, figure: Figure) -> str:
-    time, hazard, *_ = _curve(subject, model, "residuals", "cox_snell")
+    time, hazard, *_ = curve_points(subject, model, "residuals", "cox_snell")
     figure.set_size_inches(4.6, 3)
     axes = figure.subplots()
     axes.plot([0, time[-1]], [0, time[-1]], color=MUTED, linewidth=0.9, linestyle="--")
@@ -163,11 +165,11 @@ def _in_colour_order(subject: Subject, states: Sequence[str]) -> Mapping[str, in
 
 def _shares(subject: Subject, model: Model, figure: Figure) -> str:
     axes, lines = figure.subplots(), []
-    states = _in_colour_order(subject, _profiles(subject, model, ["predicted_share"]))
+    states = _in_colour_order(subject, profiles_of(subject, model, ["predicted_share"]))
     for state, number_ in states.items():
-        time, observed, *_ = _curve(subject, model, state, "observed_share")
+        time, observed, *_ = curve_points(subject, model, state, "observed_share")
         axes.plot(time, observed, "o", color=COLOURS[number_], markersize=4, markerfacecolor="white")
-        lines.append(_banded(axes, _curve(subject, model, state, "predicted_share"), number_))
+        lines.append(banded(axes, curve_points(subject, model, state, "predicted_share"), number_))
     axes.set(ylabel="Share", ylim=(0, None))
     subject.wave_axis(axes)
     style.legend(figure, lines, [subject.state_name(state) for state in states])
@@ -176,17 +178,20 @@ def _shares(subject: Subject, model: Model, figure: Figure) -> str:
 
 def _probabilities(subject: Subject, model: Model, figure: Figure) -> str:
     first = next(iter(model.spec.get("profiles", {})), None)
-    prefix, stored = f"{first}, " if first else "", set(_profiles(subject, model, ["probability"]))
+    prefix, stored = f"{first}, " if first else "", set(profiles_of(subject, model, ["probability"]))
+    clock = model.spec.get("clock")
     pairs = [(a, b) for a in subject.states[:6] for b in subject.states if f"{prefix}{a}->{b}" in stored]
     origins, lines = list(dict.fromkeys(origin for origin, _ in pairs)), {}
     if not origins:
         raise style.NothingToDrawError("The model has none of the commonest states.")
     for axes, origin in zip(style.panels(figure, len(origins)), origins, strict=True):
         for target, number_ in _in_colour_order(subject, [b for a, b in pairs if a == origin]).items():
-            points = _curve(subject, model, f"{prefix}{origin}->{target}", "probability")
-            lines[target] = _banded(axes, points, number_)
-        axes.set(title=f"From {label(subject.state_name(origin), 28)}", ylim=(0, 1.02), xlabel="Time since")
+            points = curve_points(subject, model, f"{prefix}{origin}->{target}", "probability")
+            lines[target] = banded(axes, points, number_)
+        axes.set(title=f"From {label(subject.state_name(origin), 28)}", ylim=(0, 1.02), xlabel=label(clock or "Time since"))
         style.whole_ticks(axes, 6)
     style.legend(figure, list(lines.values()), [subject.state_name(state) for state in lines])
     who = f"for the profile {first}" if first else "at the mean of any covariates"
+    if clock:
+        return f"The probability of each state, by the state at the start{f', {who}' * bool(first)}, with 95% bands."
     return f"The probability of each state some time after being in another, {who}, with 95% bands."

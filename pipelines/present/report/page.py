@@ -11,6 +11,7 @@ from sojourn.pipelines.present.report import catalogue, hazards, panel
 from sojourn.pipelines.present.report.markup import Html, blocks, figure, folded, tag, text, verbatim
 from sojourn.pipelines.present.report.subject import Subject
 from sojourn.pipelines.present.results import Model
+from sojourn.pipelines.present.states import state_tables
 
 # Bounds on the page's size and on the time to draw it: a thousand states can mean a thousand models.
 _DRAWN, _DESCRIBED, _ROWS = 20, 100, 150
@@ -115,6 +116,9 @@ def _tables(subject: Subject, model: Model) -> Iterator[Html]:
         yield folded(title, blocks(estimates.coefficients(model, fold=False, most=_ROWS)))
     if table := list(estimates.life_table(subject.warehouse, model, _ROWS)):
         yield folded("The life table", blocks(table))
+    if table := list(state_tables(subject.warehouse, model, _ROWS)):
+        short = sum(len(block.rows) for block in table if isinstance(block, Grid)) <= 40
+        yield blocks(table) if short else folded("The estimates by state", blocks(table))
 
 
 def _family(subject: Subject, name: str, models: list[Model], drawn: bool) -> Html:

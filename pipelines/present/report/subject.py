@@ -46,6 +46,9 @@ class Subject:
         if not self.has("results.state_shares"):
             counts = "SELECT state, spells AS n FROM results.censoring"
         states = [state for (state,) in self.rows(f"SELECT state FROM ({counts}) GROUP BY 1 ORDER BY sum(n) DESC, 1")]
+        if not states:  # a fit to a frame has no diagnostics, but names the states of its moves
+            moves = (model.parts(term.term)[0] for model in self.models.values() for term in model.coefficients)
+            states = list(dict.fromkeys(state for move in moves if "->" in move for state in move.split("->", 1)))
         in_order = len(states) <= len(COLOURS) - 1 and all(state.isdecimal() for state in states)
         return sorted(states, key=int) if in_order else states
 
