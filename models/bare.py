@@ -57,6 +57,21 @@ def split_into_periods(spells: pl.DataFrame) -> pl.DataFrame:
     ).drop("entry", "duration", "lower", "upper")
 
 
+def between_waves(waves: pl.DataFrame) -> pl.DataFrame:
+    """The steps from each wave to the calendar's next, with none of a spell's columns."""
+    if (lacking := waves.filter(pl.col("state").is_null() | pl.col("wave").is_null())).height:
+        raise DataError(f"person {listing(lacking['person_id'])} lacks a state or a wave. Leave unobserved waves out.")
+    if (twice := waves.filter(pl.struct("person_no", "wave").is_duplicated())).height:
+        raise DataError(f"person {listing(twice['person_id'].unique().sort())} has two rows for one wave.")
+    follows = (pl.col("person_no").diff() == 0) & (pl.col("wave").rank("dense").cast(pl.Int64).diff() == 1)
+    moves = pl.col("state").shift(-1) != pl.col("state")
+    return waves.with_columns(
+        width=pl.col("wave").diff().shift(-1),
+        event=moves.cast(pl.Int32),
+        next_state=pl.when(moves).then(pl.col("state").shift(-1)),
+    ).filter(follows.shift(-1))
+
+
 def from_brackets(frame: pl.DataFrame) -> pl.DataFrame:
     """As the durations layout reads `lower` and `upper`: no upper end means censored, and no lower end 0."""
     if "upper" not in frame.columns:

@@ -7,7 +7,16 @@ from typing import Any
 
 import polars as pl
 
-from sojourn.models.bare import OUTCOMES, ROLES, as_polars, cast_in_roles, completed, from_brackets, split_into_periods
+from sojourn.models.bare import (
+    OUTCOMES,
+    ROLES,
+    as_polars,
+    between_waves,
+    cast_in_roles,
+    completed,
+    from_brackets,
+    split_into_periods,
+)
 from sojourn.models.core.survey import Survey
 from sojourn.models.core.table import FrameTable
 from sojourn.models.fitted import Data, Fitted
@@ -82,6 +91,8 @@ def fit_models(
             if "duration" in roles and "period" in frame:
                 raise StudyError("the spells are split into periods, so rename the data's own column `period`.")
             frame = frame if "period" in frame else split_into_periods(frame)
+        elif name == "person_spell_period" and name not in frames and "event" not in frame:
+            frame = between_waves(frame) if "wave" in frame and "state" in frame else frame
         if design is not None and declared.weight is not None:
             frame = frame.with_columns(weight=_weights(frame, str(declared.weight)))
         return FrameTable(frame, batch_rows)

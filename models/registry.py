@@ -31,6 +31,7 @@ def _by_hazard(keys: Keys) -> Keys:
 
 _DISCRETE = Traits("Discrete", defaults={"link": "logit"}, hazards=True, by_keys=_by_link)
 _TAXONOMY = "Model A has one hazard for all spells, B shifts it by spell, and C lets each spell have its own shape."
+_STEPS = {"n_unknown_end": "whose end was not seen", "n_other_width": "of another width than the step"}
 _SHORTCUTS = Beside(
     "The same terms, had the left-censored spells been dropped or taken as new:",
     {"if_dropped": "if dropped", "if_new": "if taken as new"},
@@ -46,6 +47,9 @@ KINDS = {
     "turnbull": Traits("Turnbull"),
     "least_squares": Traits("LeastSquares", _TIME),
     "markov": Traits("Markov", _HAZARD, rates=True, prefix="move"),
+    "multinomial": Traits("Multinomial", "odds ratio", prefix="destination"),
+    "multistate": Traits("Multistate", "odds ratio", prefix="move", left_out=_STEPS),
+    "flows": Traits("Flows", left_out=_STEPS),
     "recurrence": Traits("Recurrence", _HAZARD, smooth=True, by_keys=_by_hazard),
     "alternating": Traits("Alternating", rates=True),
     "left_truncated": Traits("LeftTruncated", _TIME, smooth=True, beside=_SHORTCUTS),

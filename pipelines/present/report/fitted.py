@@ -188,7 +188,9 @@ def _probabilities(subject: Subject, model: Model, figure: Figure) -> str:
         for target, number_ in _in_colour_order(subject, [b for a, b in pairs if a == origin]).items():
             points = curve_points(subject, model, f"{prefix}{origin}->{target}", "probability")
             lines[target] = banded(axes, points, number_)
-        axes.set(title=f"From {label(subject.state_name(origin), 28)}", ylim=(0, 1.02), xlabel=label(clock or "Time since"))
+        axes.set(
+            title=f"From {label(subject.state_name(origin), 28)}", ylim=(0, 1.02), xlabel=label(clock or "Time since")
+        )
         style.whole_ticks(axes, 6)
     style.legend(figure, list(lines.values()), [subject.state_name(state) for state in lines])
     who = f"for the profile {first}" if first else "at the mean of any covariates"

@@ -9,7 +9,7 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import FuncFormatter
 
 from sojourn.pipelines.present.report import style
 from sojourn.pipelines.present.report.fitted import banded, curve_points, profiles_of
@@ -20,6 +20,8 @@ from sojourn.pipelines.present.results import Model
 from sojourn.pipelines.present.states import stored
 
 _PANELS, _GROUPS, _MOVES = 6, 3, 16
+# Over more points than this, the intervals of rare moves hide their lines.
+_BANDED = 20
 _BAND = ("estimate", "conf_low", "conf_high")
 
 
@@ -42,8 +44,12 @@ def move_charts(subject: Subject, model: Model) -> Iterator[Chart]:
 def _colours(subject: Subject, states: Sequence[str]) -> dict[str, int]:
     """The states that get a colour: their own of the other figures, or one that is free."""
     own = {state: at for at, state in enumerate(subject.states) if state in states}
-    free = (at for at in range(len(COLOURS)) if at not in own.values())
+    free = (at for at in np.roll(range(len(COLOURS)), -len(subject.states)).tolist() if at not in own.values())
     return own | dict(zip((state for state in dict.fromkeys(states) if state not in own), free, strict=False))
+
+
+def _percent() -> FuncFormatter:
+    return FuncFormatter(lambda value, _: f"{100 * value:.4g}%")
 
 
 def _first(shown: int, total: int, what: str) -> str:
@@ -58,7 +64,7 @@ def _stack(axes: Axes, layers: Mapping[str, Floats], colours: Mapping[str, int],
     looks = [*(COLOURS[colours[state]] for state in layers), rest]
     axes.stackplot(time[known], heights, colors=looks, edgecolor="white", linewidth=0.4)
     axes.set(xlim=(time[0], time[-1]), ylim=(0, 1))
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter(_percent())
     axes.grid(False)
     style.whole_ticks(axes, 6)
 
@@ -178,13 +184,13 @@ def _along(model: Model, cells: pl.DataFrame) -> tuple[pl.DataFrame, str] | None
     return cells.with_columns(time=numbers[at], group=group).sort("time", maintain_order=True), by[at]
 
 
-def _trends(axes: Axes, cells: pl.DataFrame, of: str, colours: Mapping[str, int]) -> None:
+def _trends(axes: Axes, cells: pl.DataFrame, of: str, colours: Mapping[str, int], bands: bool = True) -> None:
     for state, at in colours.items():
         if (own := cells.filter(pl.col(of) == state)).height:
             time, estimate, low, high = own.select("time", *_BAND).to_numpy().T
-            axes.fill_between(time, low, high, color=COLOURS[at], alpha=0.1, linewidth=0)
+            axes.fill_between(time, low, high, color=COLOURS[at], alpha=0.1, linewidth=0, visible=bands)
             axes.plot(time, estimate, color=COLOURS[at], linewidth=1.3)
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter(_percent())
     style.whole_ticks(axes, 6)
 
 
@@ -193,7 +199,7 @@ def _by_stratum(subject: Subject, model: Model, cells: pl.DataFrame, figure: Fig
     commonest = lines.sort("n", "what", descending=[True, False])["what"].head(_MOVES).to_list()
     names = {stratum: stratum_name(subject, model, stratum) for stratum in strata[: len(COLOURS)]}
     axes = _dots(figure, cells.filter(pl.col("what").is_in(commonest)).with_columns(group="stratum"), names)
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.xaxis.set_major_formatter(_percent())
     axes.set_xlabel(xlabel)
     return f"With 95% intervals.{_first(len(names), len(strata), 'strata')}{_first(_MOVES, lines.height, 'lines')}"
 
@@ -227,15 +233,17 @@ def _flows(subject: Subject, model: Model, rows: str, figure: Figure) -> str:
     colours = _colours(subject, pl.concat([cells["state"], cells["next_state"]]).unique(maintain_order=True).to_list())
     origins = [state for state in colours if state in cells["state"]][:_PANELS]
     groups = cells["group"].unique(maintain_order=True).to_list()
+    bands = cells["time"].n_unique() <= _BANDED
     figure.set_figheight(1.6 * len(origins) + 0.7)
     grid = figure.subplots(len(origins), min(len(groups), _GROUPS), squeeze=False, sharex=True, sharey="row")
     for row, origin in zip(grid, origins, strict=True):
         for axes, group in zip(row, groups, strict=False):
-            _trends(axes, cells.filter(state=origin, group=group), "next_state", colours)
+            _trends(axes, cells.filter(state=origin, group=group), "next_state", colours, bands)
             axes.set_title(f"From {label(subject.state_name(origin), 22)}" + f", {label(group, 22)}" * bool(group))
             axes.set_xlabel(label(model.label(name)) if origin == origins[-1] else "")
         # A few thin cells would otherwise set the scale with their intervals.
         row[0].set_ylim(0, min(1.25 * cells.filter(state=origin)["estimate"].to_numpy().max(), 1.02))
     _key(figure, subject, colours)
     some = _first(_GROUPS, len(groups), "groups") + _first(len(origins), cells["state"].n_unique(), "states")
-    return f"The share of each state's periods that end in each other state, with pointwise 95% intervals.{some}"
+    about = ", with pointwise 95% intervals" * bands
+    return f"The share of each state's periods that end in each other state{about}.{some}"

@@ -45,6 +45,9 @@ rates = { kind = "rates", variance = "design" }
 npmle = { kind = "turnbull", variance = "design" }
 miller = { kind = "least_squares", formula = "z" }
 moves = { kind = "markov", formula = "x", variance = "design" }
+exits = { kind = "multinomial", formula = "z + v", where = "state = 'a'" }
+life = { kind = "multistate", formula = "wave", clock = "wave", span = [2, 9], variance = "design" }
+gross = { kind = "flows", by = ["x"], variance = "design" }
 since = { kind = "recurrence", direction = "backward", hazard = "constant", formula = "z", variance = "design" }
 both = { kind = "alternating", direction = "forward", variance = "design" }
 ongoing = { kind = "left_truncated", distribution = "weibull", formula = "x", variance = "design" }
