@@ -1,11 +1,14 @@
-"""The accounts of a derivation, added up over its batches."""
+"""The accounts of a derivation, added up over its batches, and the check of their small frames."""
 
 from collections import Counter
+
+import polars as pl
 
 from sojourn.schemas.derived import Check, Derived
 from sojourn.schemas.ingested import Count
 from sojourn.schemas.tables.derived import DERIVED_TABLES
-from sojourn.transforms.plan import Piece
+from sojourn.schemas.tables.validation import check_frame
+from sojourn.transforms.plan import CHECKED_AT_ONCE, Piece
 from sojourn.transforms.staging.prepare import Prepared
 from sojourn.transforms.staging.stage import persons
 
@@ -28,7 +31,7 @@ class Ledger:
         self._prepared = prepared
         self._tally = Counter(prepared.tally)
         self._destinations: set[str] = set()
-        self._checked: set[str] = set()
+        self._unchecked: dict[str, list[pl.DataFrame]] = {}
         self._examples: dict[str, list[str]] = {}
         self._holes = self._weights_by_wave = False
         self._n_odd = Counter[str]()
@@ -41,13 +44,25 @@ class Ledger:
         self._incomplete += piece.incomplete
         self._holes |= piece.holes
         self._weights_by_wave |= piece.weights_by_wave
-        self._checked |= set(piece.checked)
+        for name, frame in piece.frames.items():
+            waiting = self._unchecked.setdefault(name, [])
+            waiting += [frame] * (frame.height < CHECKED_AT_ONCE)
+            # Wide rows take more memory, and so wait less long.
+            if sum(one.height for one in waiting) >= CHECKED_AT_ONCE * 20 // max(frame.width, 20):
+                self._check(name)
         for kind, ids in piece.oddities.items():
             self._n_odd[kind] += len(ids)
             self._examples[kind] = [*self._examples.get(kind, []), *ids][:5]
 
+    def _check(self, name: str) -> None:
+        if waiting := self._unchecked[name]:
+            check_frame(self._prepared.plan.tables[name], pl.concat(waiting))
+            waiting.clear()
+
     def close(self) -> Derived:
         plan = self._prepared.plan
+        for name in self._unchecked:
+            self._check(name)
         destinations = [name for name in plan.outline.destinations if name in self._destinations]
         counts = [
             Count(step=step, unit=unit, outcome=outcome, n=n) for (step, unit, outcome), n in self._tally.items() if n
@@ -55,7 +70,7 @@ class Ledger:
         counts.sort(key=lambda count: (*_STEPS, count.step).index(count.step))
         description = "Each column has its declared type, range and values, and no NULL where none is allowed"
         checks = [
-            Check(table=name, name="values", description=description) for name in plan.tables if name in self._checked
+            Check(table=name, name="values", description=description) for name in plan.tables if name in self._unchecked
         ]
         odd = [_ODDITIES[kind].format(persons=persons(self._examples[kind], n)) for kind, n in self._n_odd.items() if n]
         lost = [f"Left out of {step}: {n:,} with a missing {name}." for (step, name), n in self._incomplete.items()]

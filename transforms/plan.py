@@ -16,6 +16,9 @@ from sojourn.schemas.tables.derived import Shape, declare
 
 # (step, unit, outcome) -> how many
 Tally = Counter[tuple[str, str, str]]
+# pandera takes a millisecond for each check, however few the rows. So a batch checks only its frames of this size,
+# and the ledger gathers the smaller ones until they reach it.
+CHECKED_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True)
@@ -48,8 +51,8 @@ class Piece:
     # The batch's persons: `person_no` and `person_id`.
     ids: pl.DataFrame
     frames: dict[str, pl.DataFrame] = field(default_factory=dict)
-    # The tables whose frames pandera has passed.
-    checked: list[str] = field(default_factory=list)
+    # Their names, which stay when the frames are sent another way.
+    tables: list[str] = field(default_factory=list)
     tally: Tally = field(default_factory=Counter)
     destinations: set[str] = field(default_factory=set)
     # For each kind of oddity that deserves a warning, the persons who have it.

@@ -29,7 +29,7 @@ def derive_on(cluster: Cluster, con: duckdb.DuckDBPyConnection, prepared: Prepar
             yield cluster.folder, number, prepared.plan
 
     for number, piece in enumerate(cluster.each(derive_shard, jobs())):
-        yield replace(piece, frames={name: _read(_file(cluster.folder, name, number)) for name in piece.checked})
+        yield replace(piece, frames={name: _read(_file(cluster.folder, name, number)) for name in piece.tables})
 
 
 def derive_shard(folder: Path, number: int, plan: Plan) -> Piece:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import duckdb
 import polars as pl
 
+from sojourn.models.checked import checked
 from sojourn.models.core.drawing import selection
 from sojourn.models.core.shards import Shards, Workbench
 from sojourn.models.core.survey import Survey
@@ -89,7 +90,7 @@ def fit_job(
     )
     summaries = {row["model"]: row for row in earlier.iter_rows(named=True)} if earlier is not None else {}
     models = plan(parse_models(study.models, study.design), outline)[job.name]
-    fitted = list(fit_planned(models, data, summaries))
+    fitted = [checked(model) for model in fit_planned(models, data, summaries)]
     return {name: pl.concat(model.tables[name] for model in fitted) for name in RESULTS}
 
 

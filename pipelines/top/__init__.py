@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         StudyError,
     )
     from sojourn.schemas.study import Study
+    from sojourn.schemas.tables.catalogue import table_schema
 
     __version__: str
 
@@ -43,6 +44,7 @@ __all__ = [
     "fit",
     "fit_models",
     "run",
+    "table_schema",
 ]
 
 _HOMES = {
@@ -52,6 +54,7 @@ _HOMES = {
     "Fit": "pipelines.notebook.result",
     "run": "pipelines",
     "Study": "schemas.study",
+    "table_schema": "schemas.tables.catalogue",
 }
 
 

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from sojourn.schemas.sql import identifier, literal
 
+# What rounding may put a DOUBLE outside its range by.
+SLACK = 1e-9
+
 
 @dataclass(frozen=True)
 class Column:
@@ -16,6 +19,8 @@ class Column:
     values: tuple[str | int, ...] | None = None
     # Whether it stays the same over long runs of rows. DuckDB writes a quarter faster if it need not find that out.
     in_runs: bool = False
+    # Further checks, each a name and a condition in SQL, which may use the row's other columns.
+    rules: tuple[tuple[str, str], ...] = ()
 
     @property
     def definition(self) -> str:

@@ -58,17 +58,18 @@ def declare(shape: Shape) -> dict[str, Declaration]:
     return {table.name: table for table in tables}
 
 
+def fullest() -> Shape:
+    """With every optional column but the covariates."""
+    return Shape(design=(WEIGHT, DESIGN_STRATUM, DESIGN_PSU), seam=True, n_replicates=1)
+
+
 def generic() -> dict[str, Declaration]:
-    """Every table with every optional column, and stand-ins for the covariates, for the manual."""
-    return declare(
-        Shape(
-            fixed=(Column("<fixed>", "any", "Each fixed covariate"),),
-            varying=(Column("<varying>", "any", "Each varying covariate"),),
-            design=(WEIGHT, DESIGN_STRATUM, DESIGN_PSU),
-            seam=True,
-            n_replicates=1,
-        )
+    """Every table in full, with stand-ins for the covariates, for the manual."""
+    fixed, varying = (
+        Column("<fixed>", "any", "Each fixed covariate"),
+        Column("<varying>", "any", "Each varying covariate"),
     )
+    return declare(replace(fullest(), fixed=(fixed,), varying=(varying,)))
 
 
 def _flag(name: str, comment: str) -> Column:

@@ -1,15 +1,31 @@
 """The tables that models fill: `results.*` for the latest run and, with `run_id`, `history.*` for every run."""
 
-from sojourn.schemas.tables.declaration import Column, Declaration
+from sojourn.schemas.tables.declaration import SLACK, Column, Declaration
 
 _MODEL = Column("model", "VARCHAR", "The model's name in the study file", nullable=False)
 
 
-def _bounds(of: str, low: str = "conf_low", high: str = "conf_high") -> tuple[Column, Column]:
+def _bounds(of: str, low: str = "conf_low", high: str = "conf_high", around: str = "estimate") -> tuple[Column, Column]:
+    slack = f"{SLACK} * (1 + abs({around}))"
+    rule = (f"interval_holds_{around}", f"{low} - {around} <= {slack} AND {around} - {high} <= {slack}")
     return (
         Column(low, "DOUBLE", f"Lower end of the 95% interval of {of}"),
-        Column(high, "DOUBLE", f"Upper end of the 95% interval of {of}"),
+        Column(high, "DOUBLE", f"Upper end of the 95% interval of {of}", rules=(rule,)),
     )
+
+
+def _probability(name: str, comment: str) -> Column:
+    return Column(name, "DOUBLE", comment, minimum=0, maximum=1)
+
+
+def _error(name: str, comment: str) -> Column:
+    return Column(name, "DOUBLE", comment, minimum=0)
+
+
+_IS_PROBABILITY = (
+    "probability_in_0_1",
+    f"quantity NOT IN ('survival', 'incidence', 'ever') OR estimate BETWEEN -{SLACK} AND 1 + {SLACK}",
+)
 
 
 MODELS = Declaration(
@@ -43,9 +59,9 @@ COEFFICIENTS = Declaration(
         _MODEL,
         Column("term", "VARCHAR", "The term, as formulaic names it", nullable=False),
         Column("estimate", "DOUBLE", "NULL if the data cannot estimate the term: see note"),
-        Column("std_error", "DOUBLE", "Standard error, of the kind in models.variance"),
+        _error("std_error", "Standard error, of the kind in models.variance"),
         Column("statistic", "DOUBLE", "estimate / std_error"),
-        Column("p_value", "DOUBLE", "Two-sided p-value against 0"),
+        _probability("p_value", "Two-sided p-value against 0"),
         *_bounds("the estimate"),
         Column("note", "VARCHAR", "Why the estimate is NULL, or a caution about it"),
     ),
@@ -73,7 +89,7 @@ COMPARISONS = Declaration(
         Column("test", "VARCHAR", "likelihood_ratio or wald", nullable=False, values=("likelihood_ratio", "wald")),
         Column("chi2", "DOUBLE", "The test statistic"),
         Column("df", "INTEGER", "Restrictions tested"),
-        Column("p_value", "DOUBLE", "From the chi-square law, or from F under a survey design"),
+        _probability("p_value", "From the chi-square law, or from F under a survey design"),
     ),
     ("model", "against", "test"),
 )
@@ -88,12 +104,12 @@ LIFE_TABLE = Declaration(
         Column("at_risk", "DOUBLE", "Spells at risk; under weights, the sum of their weights"),
         Column("events", "DOUBLE", "Spells that end in the event in this period"),
         Column("censored", "DOUBLE", "Spells that leave the risk set after this period without the event"),
-        Column("hazard", "DOUBLE", "events / at_risk"),
-        Column("hazard_se", "DOUBLE", "Standard error of the hazard"),
-        Column("survival", "DOUBLE", "P(T > period)"),
-        Column("survival_se", "DOUBLE", "Standard error of survival"),
-        *_bounds("the hazard", "hazard_low", "hazard_high"),
-        *_bounds("survival", "survival_low", "survival_high"),
+        _probability("hazard", "events / at_risk"),
+        _error("hazard_se", "Standard error of the hazard"),
+        _probability("survival", "P(T > period)"),
+        _error("survival_se", "Standard error of survival"),
+        *_bounds("the hazard", "hazard_low", "hazard_high", "hazard"),
+        *_bounds("survival", "survival_low", "survival_high", "survival"),
     ),
     ("model", "stratum", "period"),
 )
@@ -106,9 +122,9 @@ CURVES = Declaration(
         Column("profile", "VARCHAR", "The profile or stratum that the curve is for", nullable=False),
         Column("quantity", "VARCHAR", "What the curve shows: hazard, survival, incidence and others", nullable=False),
         Column("time", "DOUBLE", "Time on the model's clock", nullable=False),
-        Column("estimate", "DOUBLE", "The curve's value"),
+        Column("estimate", "DOUBLE", "The curve's value", rules=(_IS_PROBABILITY,)),
         *_bounds("the estimate"),
-        Column("std_error", "DOUBLE", "Standard error of the estimate"),
+        _error("std_error", "Standard error of the estimate"),
     ),
     ("model", "profile", "quantity", "time"),
 )
@@ -151,8 +167,8 @@ EXPECTANCIES = Declaration(
             nullable=False,
             values=("time", "ever"),
         ),
-        Column("estimate", "DOUBLE", "NULL if the data does not determine it", minimum=0),
-        Column("std_error", "DOUBLE", "Standard error, with the mixture of 'all' held fixed"),
+        Column("estimate", "DOUBLE", "NULL if the data does not determine it", minimum=0, rules=(_IS_PROBABILITY,)),
+        _error("std_error", "Standard error, with the mixture of 'all' held fixed"),
         *_bounds("the estimate"),
     ),
     ("model", "profile", "start", "state", "quantity"),
@@ -175,7 +191,7 @@ FLOWS = Declaration(
         ),
         Column("n", "BIGINT", "Rows in the numerator, unweighted", minimum=0),
         Column("estimate", "DOUBLE", "The weighted share", minimum=0, maximum=1),
-        Column("std_error", "DOUBLE", "Standard error, of the kind in models.variance"),
+        _error("std_error", "Standard error, of the kind in models.variance"),
         *_bounds("the estimate"),
     ),
     ("model", "stratum", "state", "next_state", "quantity"),

@@ -1,6 +1,7 @@
 """Each check fails on a table that breaks its rule."""
 
 import re
+from collections import Counter
 
 import polars as pl
 import pytest
@@ -9,7 +10,8 @@ from sojourn.pipelines.steps.derive import diagnose, validate
 from sojourn.schemas.errors import SojournError
 from sojourn.schemas.tables.derived import Shape, declare
 from sojourn.schemas.tables.validation import batch_schema, check_frame
-from sojourn.transforms import validation
+from sojourn.transforms import ledger, validation
+from sojourn.transforms.histories import batch
 from sojourn.transforms.queries import queries
 from support.panels import build, tables_of, wide
 
@@ -95,10 +97,10 @@ def recurrence():
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"event": pl.col("event") + 1}, "event is 2, above 1"),
-        ({"lower": -pl.col("lower")}, "lower is -3, below 0"),
-        ({"wave": pl.lit(None, pl.Int32)}, "wave is NULL"),
-        ({"time": pl.lit(float("nan"))}, "time is not finite"),
+        ({"event": pl.col("event") + 1}, r"event fails in_range\(0, 1\): 2"),
+        ({"lower": -pl.col("lower")}, r"lower fails greater_than_or_equal_to\(0\): -3"),
+        ({"wave": pl.lit(None, pl.Int32)}, "wave fails not_nullable"),
+        ({"time": pl.lit(float("nan"))}, r"time fails in_range\(0, inf\): NaN"),
         ({"wave": pl.col("wave").cast(pl.Int64)}, "wave"),
         ({"state": pl.lit("c", pl.Enum(["c"]))}, "state"),
         ({"stray": pl.lit(1)}, "stray"),
@@ -109,3 +111,12 @@ def test_pandera_refuses_a_bad_batch(recurrence, change, words):
     check_frame(table, frame)
     with pytest.raises(SojournError, match=words):
         check_frame(table, frame.with_columns(**change))
+
+
+@pytest.mark.parametrize("at_once", [1, 3, 10**6])
+def test_every_row_passes_pandera_once_whatever_the_size_of_its_batch(monkeypatch, at_once):
+    seen = Counter()
+    for module in (batch, ledger):
+        monkeypatch.setattr(module, "CHECKED_AT_ONCE", at_once)
+        monkeypatch.setattr(module, "check_frame", lambda table, frame: seen.update({table.name: frame.height}))
+    assert {name: table.height for name, table in tables_of(FRAME, batch_rows=1).items()} == seen

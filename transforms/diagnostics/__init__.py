@@ -12,7 +12,7 @@ from sojourn.schemas.outline import Outline
 from sojourn.schemas.study import Study
 from sojourn.schemas.tables.derived import ATTRITION
 from sojourn.schemas.tables.diagnostics import DIAGNOSTICS
-from sojourn.schemas.tables.validation import polars_schema
+from sojourn.schemas.tables.validation import check_frame, polars_schema
 from sojourn.transforms.diagnostics.cautions import THIN, cautions
 from sojourn.transforms.queries import queries
 from sojourn.transforms.staging.prepare import keeping_order
@@ -57,6 +57,7 @@ def diagnose(con: duckdb.DuckDBPyConnection, study: Study, derived: Derived) -> 
         schema = polars_schema(table)
         frame = found[name].select(table.names).cast(schema).fill_nan(None) if name in found else schema.to_frame()
         tables[name] = frame.sort(table.key)
+        check_frame(table, frame)
     return Diagnosed(tables, cautions(tables, study, derived))
 
 

@@ -1,4 +1,4 @@
-"""One batch of whole persons, from staged rows to checked tables. Pure, so that any worker can run it."""
+"""One batch of whole persons, from staged rows to tables. Pure, so that any worker can run it."""
 
 import polars as pl
 
@@ -11,7 +11,7 @@ from sojourn.transforms.histories.persons import carried, person_columns, person
 from sojourn.transforms.histories.recurrence import panel_recurrence, reported_recurrence
 from sojourn.transforms.histories.spells import mark_spells, panel_spells
 from sojourn.transforms.histories.waves import observed_waves
-from sojourn.transforms.plan import Piece, Plan
+from sojourn.transforms.plan import CHECKED_AT_ONCE, Piece, Plan
 
 
 def derive_batch(batch: pl.DataFrame, plan: Plan) -> Piece:
@@ -39,8 +39,9 @@ def derive_batch(batch: pl.DataFrame, plan: Plan) -> Piece:
     for name, rows in frames.items():
         table = plan.tables[name]
         frames[name] = _typed(table, _own_columns(rows, table, plan) | _of_persons(rows, table, batch, people, plan))
-        check_frame(table, frames[name])
-    piece.checked = list(frames)
+        if rows.height >= CHECKED_AT_ONCE:
+            check_frame(table, frames[name])
+    piece.tables = list(frames)
     if "spells" in frames:
         piece.destinations = set(frames["spells"]["next_state"].drop_nulls().unique())
     return piece
