@@ -129,6 +129,7 @@ def _ending(stay, after, rules):
 
 def _recurrence(stays, spells, elapsed, x, rules):
     backward, forward = [], []
+    seen = [wave for stay in stays for wave in stay.waves]
     for number, stay in enumerate(stays):
         for wave in stay.waves:
             known = {"wave": wave, "state": stay.state, "prior_events": sum(s["event"] for s in spells[:number])}
@@ -138,16 +139,21 @@ def _recurrence(stays, spells, elapsed, x, rules):
                     upper, value = wave - stays[number - 1].waves[-1], x(stays[number - 1].waves[-1])
                 elif stay.opens == "first" and elapsed is not None:
                     lower, upper = lower + elapsed, lower + elapsed + 1
-                backward.append({**known, **_bracket(lower, upper, rules.horizon), "x": value})
+                marks = [wave - other for other in seen if other <= wave]
+                if stay.opens == "first" and elapsed is not None:
+                    marks += [wave - seen[0] + elapsed % 1 + unit for unit in range(9)]
+                backward.append({**known, **_bracket(lower, upper, marks, rules.horizon), "x": value})
             if wave in (rules.at or stays[0].waves[:1]):
                 moves = spells[number]["next_state"] not in (None, "attrition")
                 upper = stays[number + 1].waves[0] - wave if moves else None
-                forward.append({**known, **_bracket(stay.waves[-1] - wave, upper, rules.horizon), "x": x(wave)})
+                marks = [other - wave for other in seen if other >= wave]
+                forward.append({**known, **_bracket(stay.waves[-1] - wave, upper, marks, rules.horizon), "x": x(wave)})
     return backward, forward
 
 
-def _bracket(lower, upper, horizon):
+def _bracket(lower, upper, marks, horizon):
+    """`marks` are the boundaries of the person's own brackets."""
     if horizon is not None and (upper is None or upper > horizon):
-        lower, upper = min(lower, horizon), None
+        lower, upper = min(lower, max(mark for mark in marks if mark <= horizon)), None
     time = lower if upper is None else (lower + upper) / 2
     return {"lower": lower, "upper": upper, "time": time, "event": int(upper is not None)}

@@ -3,6 +3,7 @@
 import polars as pl
 import polars.selectors as cs
 
+from sojourn.schemas.rounding import tolerance
 from sojourn.transforms.histories.expressions import closes, opens, so_far
 from sojourn.transforms.histories.waves import BY_WAVE
 from sojourn.transforms.plan import Piece, Plan
@@ -31,9 +32,31 @@ def panel_recurrence(
             rows = rows.with_columns(last_waves.gather(spell_before))
     else:
         lower, upper = pl.col.end_wave - wave, pl.when("moves").then(pl.col.stop_wave - wave)
+    rows = rows.with_columns(lower=lower, upper=upper)
+    if plan.recurrence.horizon is not None:
+        rows = _with_limit(rows, waves, direction, plan.recurrence.horizon)
     n_asked = piece.ids.height * (len(set(at)) if at else 1)
     absent = {"not observed at the reference wave": n_asked - pl.len()}
-    return _timed(direction, rows.with_columns(lower=lower, upper=upper), absent, plan, piece)
+    return _timed(direction, rows, absent, plan, piece)
+
+
+def _with_limit(rows: pl.DataFrame, waves: pl.DataFrame, direction: str, horizon: float) -> pl.DataFrame:
+    """Add the time to the furthest of the person's observed waves that is within the horizon."""
+    backward, wave = direction == "backward", pl.col.wave.cast(pl.Float64)
+    rows = rows.with_columns(reach=wave - horizon if backward else wave + horizon).join_asof(
+        waves.select("person_no", furthest=wave),
+        left_on="reach",
+        right_on="furthest",
+        by="person_no",
+        strategy="forward" if backward else "backward",
+        check_sortedness=False,
+    )
+    limit = (wave - pl.col.furthest).abs()
+    if backward:
+        # Before the first wave, a known `elapsed` has brackets one unit wide.
+        before = pl.col.elapsed.is_not_null() & (wave - pl.col.start_wave <= horizon)
+        limit = pl.max_horizontal(limit, pl.when(before).then(pl.col.lower + (horizon - pl.col.lower).floor()))
+    return rows.with_columns(limit=limit)
 
 
 def reported_recurrence(
@@ -51,11 +74,16 @@ def reported_recurrence(
 
 
 def _timed(direction: str, rows: pl.DataFrame, left_out: dict[str, pl.Expr], plan: Plan, piece: Piece) -> pl.DataFrame:
-    """Add `event` and `time` to rows with a bracket, and censor them at the horizon."""
+    """Add `event` and `time` to rows with a bracket, and censor them at the horizon.
+
+    Everyone is censored at `limit`, a boundary of their own brackets. Were only those censored early whose bracket
+    straddles the horizon, censoring would depend on the outcome.
+    """
     lower, upper = pl.col.lower, pl.col.upper
     within = seen = upper.is_not_null()
-    if (horizon := plan.recurrence.horizon) is not None:
-        within, lower = seen & (upper <= horizon), lower.cast(pl.Float64).clip(upper_bound=horizon)
+    if "limit" in rows:
+        within = seen & (upper <= pl.col.limit + pl.Series(tolerance(rows["limit"].to_numpy())))
+        lower = pl.when(within).then(lower).otherwise(pl.min_horizontal(lower, "limit"))
     outcomes = {"with an event": within, "censored": ~seen, "censored: event past the horizon": seen & ~within}
     piece.count(f"{direction}_recurrence", "rows", rows, outcomes, left_out)
     return rows.with_columns(

@@ -1,6 +1,7 @@
 """Staging a survey question on the time since, or until, an event, as a bracket."""
 
 from sojourn.schemas.errors import DataError
+from sojourn.schemas.rounding import tolerance_sql
 from sojourn.schemas.study.recurrence import Reported
 from sojourn.schemas.tables.derived import AT_RISK
 from sojourn.transforms.staging.coding import code_flags, code_states
@@ -12,19 +13,25 @@ _PLACE = "[recurrence] reported"
 
 
 def add_reported(stage: Stage, given: Reported, known: list[str]) -> list[str]:
-    """Add `reported_lower`, `_upper`, `_state` and `_prior_events`; return `known` with the states that it adds."""
-    source = stage.source
+    """Add `reported_lower`, `_upper`, `_state` and `_prior_events`; return `known` with the states that it adds.
+
+    Under a horizon, `reported_limit` is the last boundary of the person's own brackets that is not past it.
+    """
+    source, horizon = stage.source, stage.study.recurrence.horizon
 
     def time(key: str) -> str:
         return time_term(stage, getattr(given, key), f"{_PLACE}.{key}").sql
 
     if given.year is not None:
-        lower, upper = _year_bracket(stage, given)
+        lower, upper, limit = _year_bracket(stage, given, horizon)
     elif given.time is not None:
-        lower = upper = time("time")
+        lower, upper, limit = time("time"), time("time"), str(horizon)
     else:
         upper = f"nullif({time('upper')}, 'inf'::DOUBLE)"
         lower = f"coalesce({time('lower')}, CASE WHEN {upper} IS NOT NULL THEN 0 END)"
+        limit = "" if horizon is None else _bracket_limit(stage, lower, upper, horizon)
+    if horizon is not None:
+        stage.terms["reported_limit"] = Term(f"CAST(greatest({limit}, 0) AS DOUBLE)", "DOUBLE", _PLACE)
     if given.event is not None:
         event = code_flags(source, source.expression(given.event, f"{_PLACE}.event"), YES_OR_NO).sql
         if found := source.find(
@@ -40,8 +47,33 @@ def add_reported(stage: Stage, given: Reported, known: list[str]) -> list[str]:
     return list(dict.fromkeys([*known, *states]))
 
 
-def _year_bracket(stage: Stage, given: Reported) -> tuple[str, str]:
-    """Years from the interview to each end of the year, or month, that the answer names."""
+def _bracket_limit(stage: Stage, lower: str, upper: str, horizon: float) -> str:
+    """The file shows only the bracket that each person chose, so their other brackets are inferred."""
+    brackets = stage.source.select(f"{lower} AS low, {upper} AS high")
+
+    def across(time: float) -> tuple[float | None, float, float]:
+        slack = tolerance_sql(str(time))
+        inside = f"low < {time} - {slack} AND high > {time} + {slack}"
+        query = f"SELECT min(low), min(high - low), max(high - low) FROM ({brackets}) WHERE {inside}"
+        return stage.source.fetch(query, _PLACE)[0]
+
+    start, narrowest, widest = across(horizon)
+    if start is None or across(start)[0] is None:
+        # A question's categories, which are the same for all.
+        return str(horizon if start is None else start)
+    if widest > 1.05 * narrowest:
+        stage.warnings.append(
+            "[recurrence] horizon cuts through brackets that overlap and differ in width, so where a person is "
+            "censored depends on their answer. Choose a horizon at which the brackets end, or none."
+        )
+    # Brackets of one width that differ from person to person, as calendar years do.
+    width = f"CASE WHEN {lower} > 0 AND {upper} > {lower} THEN {upper} - {lower} ELSE {narrowest} END"
+    own = f"{lower} - {width} * ceil(({lower} - {horizon} - {tolerance_sql(str(horizon))}) / {width})"
+    return f"CASE WHEN {upper} <= {horizon} OR {upper} = {lower} THEN {horizon} ELSE {own} END"
+
+
+def _year_bracket(stage: Stage, given: Reported, horizon: float | None) -> tuple[str, str, str]:
+    """Years from the interview to each end of the year, or month, that the answer names, and to the limit."""
     source = stage.source
     year = time_term(stage, given.year or "", f"{_PLACE}.year")
     month = time_term(stage, given.month or "NULL", f"{_PLACE}.month")
@@ -74,7 +106,20 @@ def _year_bracket(stage: Stage, given: Reported) -> tuple[str, str]:
     if found := source.find(year, "true", Term(f"({far} <= 0)", "BOOLEAN", "")):
         side = "after" if backward else "before"
         raise DataError(f"{year.place}: the event in {found} lies {side} the interview. {MISSING_CODE}")
-    return f"CASE WHEN {near} < 0 THEN 0 ELSE {near} END", far
+    limit = "" if horizon is None else _calendar_limit(now, month.sql, horizon, backward)
+    return f"CASE WHEN {near} < 0 THEN 0 ELSE {near} END", far, limit
+
+
+def _calendar_limit(now: str, month: str, horizon: float, backward: bool) -> str:
+    """Years from the interview to the furthest new year, or first of a month, within the horizon."""
+    reach = f"({horizon} + {tolerance_sql(str(horizon))})"
+    end = f"greatest({now} - {reach}, 1)" if backward else f"least({now} + {reach}, 9000)"
+    year, inward = f"CAST(floor({end}) AS INTEGER)", "ceil" if backward else "floor"
+    days = f"{inward}(({end} - {year}) * dayofyear(make_date({year}, 12, 31)))"
+    day = f"(make_date({year}, 1, 1) + CAST({days} AS INTEGER))"
+    first = f"(last_day({day} - 1) + 1)" if backward else f"date_trunc('month', {day})"
+    boundary = f"CASE WHEN {month} IS NULL THEN {inward}({end}) ELSE {_decimal_year(first)} END"
+    return f"{now} - {boundary}" if backward else f"{boundary} - {now}"
 
 
 def _decimal_year(date: str) -> str:

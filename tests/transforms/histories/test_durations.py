@@ -2,8 +2,10 @@
 
 from datetime import date
 
+import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 from sojourn.pipelines.steps.derive import diagnose, validate
 from support.panels import build, counted, rows, tables_of, wide
@@ -105,9 +107,49 @@ def test_a_reported_bracket_with_a_horizon():
     assert rows(table, "state lower upper time event") == [
         ("own", 0, 1, 0.5, 1),
         ("rent", 4, None, 4, 0),
-        ("own", 5, None, 5, 0),
+        ("own", 4, None, 4, 0),
     ]
     assert counted(accounts, "backward_recurrence")["left out: no answer"] == 1
+
+
+@pytest.mark.parametrize(
+    ("keys", "answers", "limits"),
+    [
+        # Interviews at 2020.25 and 2020.75: three years reach back past the new years of 2018, and on past 2023's.
+        ({"year": "y", "interview": "now"}, {"y": [2017, 2001]}, [2.25, 2.75]),
+        ({"year": "y", "interview": "now", "direction": "forward"}, {"y": [2023, 2040]}, [2.75, 2.25]),
+        # 2017.25 is in 2 April and 2017.75 in 1 October, so the limits are 1 May and 1 November.
+        (
+            {"year": "y", "month": "m", "interview": "now"},
+            {"y": [2017, 2001], "m": [4, 1]},
+            [3.25 - 120 / 365, 3.75 - 304 / 365],
+        ),
+        (
+            {"year": "y", "month": "m", "interview": "now", "direction": "forward"},
+            {"y": [2023, 2040], "m": [4, 1]},
+            [2.75 + 90 / 365, 2.25 + 273 / 365],
+        ),
+        ({"time": "t"}, {"t": [3.5, 9.0]}, [3, 3]),
+    ],
+)
+def test_a_horizon_censors_each_at_a_boundary_of_their_own_brackets(keys, answers, limits):
+    table, _ = reported({"now": [2020.25, 2020.75], **answers}, horizon=3, **keys)
+    assert table["lower"].to_list() == pytest.approx(limits)
+    assert table["event"].sum() == 0
+
+
+def test_brackets_worked_out_from_years_are_censored_as_the_years_are():
+    rng = np.random.default_rng(1)
+    now = 2020 + rng.uniform(0.02, 0.98, 300).round(3)
+    year = np.floor(now - rng.exponential(4, 300))
+    columns = {"now": now, "y": year, "lo": np.maximum(now - year - 1, 0), "hi": now - year}
+    want, _ = reported(columns, horizon=3, year="y", interview="now")
+    got, derived = reported(columns, horizon=3, lower="lo", upper="hi")
+    assert_frame_equal(got, want)
+    assert want["event"].to_list() == (now - year <= 3).tolist()
+    assert not derived.warnings
+    _, derived = reported({"lo": [1, 2, 0], "hi": [4, 9, 2]}, horizon=3, lower="lo", upper="hi")
+    assert "horizon cuts through brackets" in derived.warnings[0]
 
 
 def test_a_reported_time_is_exact():
