@@ -51,4 +51,4 @@ docs: setup
 	touch $@
 
 bench: setup .venv-peers/installed
-	for name in pipeline scale replicates cox left_truncated wide_file; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in pipeline scale replicates cox multinomial left_truncated wide_file; do $(BIN)/python benchmarks/$$name.py || exit; done

@@ -93,9 +93,13 @@ def completed(frame: pl.DataFrame, everyone: pl.DataFrame) -> pl.DataFrame:
     if "person_id" in frame and frame["person_id"].has_nulls():
         raise DataError(f"the id is missing in {frame['person_id'].null_count():,} rows.")
     if "person_no" not in frame and "person_id" in frame:
-        ids = everyone["person_id"].cast(pl.String).unique().to_frame()
+        ids = everyone["person_id"].unique().cast(pl.String).to_frame()
         ids = ids.sort(pl.col("person_id").str.len_chars(), "person_id").with_row_index("person_no", 1)
-        frame = frame.join(ids.cast({"person_no": pl.Int32}), "person_id")
+        # A person's rows mostly stand together, and a run of them is looked up once.
+        run = frame["person_id"].rle_id()
+        runs = frame.select("person_id").filter((run != run.shift()).fill_null(True))
+        numbers = runs.join(ids, "person_id", "left", maintain_order="left")["person_no"].cast(pl.Int32)
+        frame = frame.with_columns(numbers.gather(run)).drop_nulls("person_no")
     elif "person_no" not in frame:
         frame = frame.with_columns(person_no=pl.int_range(1, pl.len() + 1, dtype=pl.Int32))
     if "event" in frame and not frame["event"].cast(pl.Float64, strict=False).is_in([0.0, 1.0]).fill_null(False).all():
@@ -126,4 +130,9 @@ def completed(frame: pl.DataFrame, everyone: pl.DataFrame) -> pl.DataFrame:
         wrong = frame.filter((pl.col("duration") < pl.col("entry")) | (pl.col("entry") < 0))
         if wrong.height:
             raise DataError(f"0 <= entry <= duration does not hold for person {listing(wrong['person_id'])}.")
-    return frame.sort([name for name in ("person_no", "spell", "period", "wave") if name in frame], maintain_order=True)
+    keys = [name for name in ("person_no", "spell", "period", "wave") if name in frame]
+    ahead = pl.lit(True)
+    for key in map(pl.col, reversed(keys)):
+        ahead = (key > key.shift()) | (key == key.shift()) & ahead
+    in_order = frame.select(ahead.slice(1).fill_null(False).all()).item()
+    return frame if in_order else frame.sort(keys, maintain_order=True)

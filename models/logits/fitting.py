@@ -24,6 +24,9 @@ from sojourn.models.logits.moves import Moves
 from sojourn.schemas.errors import FitError
 from sojourn.schemas.limits import MAX_PARAMETERS
 
+# A prime, so that it does not fall in step with the waves.
+_MANY, _ONE_IN = 200_000, 23
+
 
 class _Choices(Likelihood):
     # The origin's number, and 0 for staying or the move's place among those out of the origin, from 1.
@@ -49,7 +52,7 @@ class Logits(Regression):
 
     def fitted(self) -> Result:
         moves, crude = self.moves, self._crude()
-        maximum = self.maximise(crude)
+        maximum = self.maximise(self._near(crude))
 
         def refit(multiplier: Floats) -> Refitted:
             # From far out a term could not come back, though this replicate might want it.
@@ -90,6 +93,16 @@ class Logits(Regression):
         odds = [row[1 : len(labels) + 1] - row[0] for row, labels in zip(logs, moves.labels, strict=True)]
         return np.outer(np.concatenate(odds), self.start(1.0)[: len(self.terms.names)]).ravel()
 
+    def _near(self, start: Floats) -> Floats:
+        """On many rows, the maximum for a few of them, which halves the passes over all."""
+        if self.blocks.sum(lambda block: block.x.shape[0]) < _MANY:
+            return start
+        try:
+            rough = self.maximise(start, self.blocks.keep(_thinned))
+        except FitError:
+            return start
+        return start if rough.unbounded.size else rough.theta
+
     def _turn(self, size: int) -> Floats:
         return np.kron(np.eye(len(self.moves.flat)), self._uncentre).astype(float)
 
@@ -106,6 +119,12 @@ def _sorted(block: Block) -> Block:
         weight=None if block.weight is None else block.weight[order],
         pattern=place if block.pattern is None else place[block.pattern],
     )
+
+
+def _thinned(block: Block) -> Block:
+    rows = np.arange(0, block.x.shape[0], _ONE_IN)
+    data = {name: values[rows] for name, values in block.data.items()}
+    return Block(block.x.take(rows), data, block.weights[rows], block.person[:0], None, None)
 
 
 def _origins(moves: Moves, block: Block) -> Iterator[tuple[slice, slice, Matrix]]:
@@ -128,11 +147,11 @@ def _reach(moves: Moves, step: Floats, block: Block) -> float:
 def _residuals(betas: Floats, x: Matrix, choice: Floats) -> tuple[Floats, Floats, Floats]:
     """Each pattern's log-likelihood, and for each move its chance and the outcome less that."""
     eta, chosen = np.array([x.dot(beta) for beta in betas]), choice == np.arange(1, len(betas) + 1)[:, None]
-    top = eta.max(axis=0, initial=0)
+    top = eta.max(axis=0, initial=0) if eta.max() > 500 else 0.0
     chances = np.exp(eta - top)
     total = chances.sum(axis=0) + np.exp(-top)
     chances /= total
-    return (eta * chosen).sum(axis=0) - top - np.log(total), chances, chosen - chances
+    return np.einsum("kn,kn->n", eta, chosen) - top - np.log(total), chances, chosen - chances
 
 
 def _sums(betas: Floats, x: Matrix, choice: Floats, weight: Floats) -> tuple[float, Floats, Floats]:
