@@ -58,7 +58,7 @@ def diagnose(con: duckdb.DuckDBPyConnection, study: Study, derived: Derived) -> 
         frame = found[name].select(table.names).cast(schema).fill_nan(None) if name in found else schema.to_frame()
         tables[name] = frame.sort(table.key)
         check_frame(table, frame)
-    return Diagnosed(tables, cautions(tables, study, derived))
+    return Diagnosed(tables, cautions(tables | {"censoring": found["censoring"]}, study, outline))
 
 
 def _fetch(con: duckdb.DuckDBPyConnection, name: str, **parts: object) -> pl.DataFrame:

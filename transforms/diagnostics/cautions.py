@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from sojourn.schemas.derived import Derived
 from sojourn.schemas.errors import listing
+from sojourn.schemas.outline import Outline
 from sojourn.schemas.study import Study
 from sojourn.schemas.tables.derived import ATTRITION
 
@@ -20,11 +20,11 @@ _SHORT_HAZARD = 0.25
 _SEAM_RATIO = 1.5
 
 
-def cautions(tables: dict[str, pl.DataFrame], study: Study, derived: Derived) -> list[str]:
+def cautions(tables: dict[str, pl.DataFrame], study: Study, outline: Outline) -> list[str]:
     found = [
-        *_attrition(tables["attrition"], tables["censoring"], study, derived),
+        *_attrition(tables["attrition"], tables["censoring"], study),
         *_left_censoring(tables["censoring"]),
-        *(_short_spells(tables["transitions"]) if derived.outline.is_panel else ()),
+        *(_short_spells(tables["transitions"]) if outline.is_panel else ()),
         *_risk_sets(tables["risk_sets"]),
         *_heaping(tables["heaping"]),
         *_seams(tables["seams"]),
@@ -34,7 +34,7 @@ def cautions(tables: dict[str, pl.DataFrame], study: Study, derived: Derived) ->
             '[spells] last_period = "keep" counts a step whose outcome is unknown as one with no event. '
             "This biases the hazard down."
         )
-    if derived.outline.is_panel and derived.outline.weights_by_wave and study.design.weight_at is None:
+    if outline.is_panel and outline.weights_by_wave and study.design.weight_at is None:
         found.append(
             "The weight changes from wave to wave, and each period takes that of the wave at its start. A longitudinal "
             'weight makes up for those lost by its own wave, and so needs [design] weight_at = "end". To keep the '
@@ -43,10 +43,9 @@ def cautions(tables: dict[str, pl.DataFrame], study: Study, derived: Derived) ->
     return found
 
 
-def _attrition(waves: pl.DataFrame, censoring: pl.DataFrame, study: Study, derived: Derived) -> Iterator[str]:
-    counted = {count.outcome: count.n for count in derived.counts if count.step == "spells"}
+def _attrition(waves: pl.DataFrame, censoring: pl.DataFrame, study: Study) -> Iterator[str]:
     entered, n_spells = int(waves["entered"].sum()), int(censoring["spells"].sum())
-    lost, gaps = counted.get("censored: attrition", 0), counted.get("censored: gap", 0)
+    lost, gaps = int(censoring["lost"].sum()), int(censoring["gaps"].sum())
     if lost >= max(_ENOUGH, _LOST_SHARE * entered):
         yield (
             f"{lost / entered:.0%} of the people leave the panel before its last wave. Censoring their spells assumes "

@@ -21,5 +21,6 @@ FROM person_spell_period GROUP BY ALL
 -- censoring: spells in each state that lack a start or an end
 SELECT
     state, count(*) AS spells, sum(left_censored)::BIGINT AS left_censored, sum(1 - event)::BIGINT AS right_censored,
-    avg(left_censored) AS left_censored_share, avg(1 - event) AS right_censored_share
+    avg(left_censored) AS left_censored_share, avg(1 - event) AS right_censored_share,
+    count(*) FILTER (censor_reason = 'attrition') AS lost, count(*) FILTER (censor_reason = 'gap') AS gaps
 FROM spells GROUP BY state
