@@ -111,6 +111,20 @@ SEAMS = Declaration(
     ("state",),
 )
 
+MISREPORTS = Declaration(
+    "misreports",
+    "Spells of one wave that return to the state before, against what longer spells predict; wide and long files",
+    (
+        _STATE,
+        _count("spells", "Spells entered from another state, and at risk for a step"),
+        _count("returns", "Those that are back in that state at the next wave"),
+        Column("expected", "DOUBLE", "The returns that the spells' second to fourth steps predict", minimum=0),
+        Column("excess", "INTEGER", "1 if returns are 1.5 times expected or more, by 3 standard errors", False, 0, 1),
+    ),
+    ("state",),
+)
+
 DIAGNOSTICS: dict[str, Declaration] = {
-    table.name: table for table in (ATTRITION, STATE_SHARES, TRANSITIONS, CENSORING, RISK_SETS, HEAPING, SEAMS)
+    table.name: table
+    for table in (ATTRITION, STATE_SHARES, TRANSITIONS, CENSORING, RISK_SETS, HEAPING, SEAMS, MISREPORTS)
 }

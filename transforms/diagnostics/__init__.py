@@ -14,6 +14,7 @@ from sojourn.schemas.tables.derived import ATTRITION
 from sojourn.schemas.tables.diagnostics import DIAGNOSTICS
 from sojourn.schemas.tables.validation import check_frame, polars_schema
 from sojourn.transforms.diagnostics.cautions import THIN, cautions
+from sojourn.transforms.diagnostics.misreports import STEPS, misreports
 from sojourn.transforms.queries import queries
 from sojourn.transforms.staging.prepare import keeping_order
 
@@ -37,6 +38,10 @@ def diagnose(con: duckdb.DuckDBPyConnection, study: Study, derived: Derived) -> 
             share=_N / _N.sum().over("wave"), weighted_share=pl.col("weight") / pl.col("weight").sum().over("wave")
         )
         found["attrition"] = _attrition(con, waves, outline.calendar)
+    # Dated episodes are not reported wave by wave.
+    if outline.layout in ("wide", "long"):
+        widest = max((after - before for before, after in pairwise(outline.calendar)), default=1)
+        found["misreports"] = misreports(_fetch(con, "misreports", short=STEPS * widest), outline.calendar)
     if outline.has_periods:
         step = _step(outline)
         cells = _fetch(con, "periods", seam="seam" if has_seam else "0", step=step or 0)

@@ -25,6 +25,7 @@ def cautions(tables: dict[str, pl.DataFrame], study: Study, outline: Outline) ->
         *_attrition(tables["attrition"], tables["censoring"], study),
         *_left_censoring(tables["censoring"]),
         *(_short_spells(tables["transitions"]) if outline.is_panel else ()),
+        *_misreports(tables["misreports"]),
         *_risk_sets(tables["risk_sets"]),
         *_heaping(tables["heaping"]),
         *_seams(tables["seams"]),
@@ -75,7 +76,19 @@ def _short_spells(transitions: pl.DataFrame) -> Iterator[str]:
         shares = listing(f"{state!r} {share:.0%}" for state, _, share in short.iter_rows())
         yield (
             f"Spells last few waves (ending at each step: {shares}). Their starts are blurred and some are never seen, "
-            'which biases the shape of a continuous-time hazard. kind = "markov" allows for both.'
+            'which biases the shape of a continuous-time hazard. kind = "semi_markov" allows for both, '
+            'and so does "markov" if the hazards are constant.'
+        )
+
+
+def _misreports(states: pl.DataFrame) -> Iterator[str]:
+    many = states.filter(excess=1).select("state", "returns", "expected")
+    if many.height:
+        counts = listing((f"{state!r} {n:,} against {expected:,.0f}" for state, n, expected in many.rows()), 4)
+        yield (
+            f"More spells last one wave and return to the state before than the other spells predict ({counts}). If "
+            'these are wrong reports, they make hazards seem to fall steeply: kind = "semi_markov" with '
+            "misclassification = true allows for them. See results.misreports."
         )
 
 
@@ -113,4 +126,7 @@ def _seams(states: pl.DataFrame) -> Iterator[str]:
     ratio = (at_seam / seam_periods) / (within / within_periods) if within else math.inf
     if ratio >= _SEAM_RATIO and excess >= 3:
         size = f"{ratio:.1f} times as often between interviews as within one" if within else "only between interviews"
-        yield f"Transitions are reported {size} (seam bias). Add `seam` to a model's formula. See results.seams."
+        yield (
+            f'Transitions are reported {size} (seam bias). kind = "semi_markov" with seams = true corrects for it; in '
+            "other models, add `seam` to the formula. See results.seams."
+        )

@@ -24,3 +24,15 @@ SELECT
     avg(left_censored) AS left_censored_share, avg(1 - event) AS right_censored_share,
     count(*) FILTER (censor_reason = 'attrition') AS lost, count(*) FILTER (censor_reason = 'gap') AS gaps
 FROM spells GROUP BY state
+
+-- misreports: spells entered from another state, by whether they return to it and, for the short ones, their waves
+SELECT
+    state, event, next_state IS NOT DISTINCT FROM prev_state AS returns,
+    CASE WHEN end_wave - start_wave <= {short} THEN start_wave END AS start_wave,
+    CASE WHEN end_wave - start_wave <= {short} THEN end_wave END AS end_wave,
+    count(*) AS n
+FROM (
+    SELECT state, prev_state, next_state, start_wave, end_wave, event
+    FROM spells WHERE prev_state <> state AND censor_reason IS DISTINCT FROM 'absorbing'
+)
+GROUP BY ALL

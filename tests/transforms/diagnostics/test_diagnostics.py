@@ -52,13 +52,13 @@ def test_a_well_behaved_panel_has_no_warning():
 def test_seam_bias():
     found = diagnosed(chain([0.05, 0.05, 0.05, 0.2] * 4, n=1000), spells=FRESH, panel={"seam_every": 4})
     assert found.tables["seams"]["seam_ratio"].to_list() == pytest.approx([4, 4], rel=0.2)
-    assert any("seam bias" in warning for warning in found.warnings)
+    assert any("seam bias" in warning and "seams = true" in warning for warning in found.warnings)
 
 
 @pytest.mark.parametrize(
     ("frame", "spells", "words"),
     [
-        (chain([0.4] * 6), FRESH, "markov"),
+        (chain([0.4] * 6), FRESH, "semi_markov"),
         (chain([0.05] * 6), {}, "left_truncated"),
         (wide("aa"), {**FRESH, "last_period": "keep"}, "biases the hazard down"),
         (wide(*["aaa", "aa."] * 40), FRESH, "50% of the people leave"),
@@ -68,6 +68,38 @@ def test_seam_bias():
 def test_one_warning_for_each_fault(frame, spells, words):
     (warning,) = diagnosed(frame, spells=spells).warnings
     assert words in warning
+
+
+def test_misreports_on_paper():
+    # Of eight spells of b at risk, two return at once. At the second step 1 of 4 does, and at the next two 1 of 3.
+    found = diagnosed(wide("abaaaa", "abaaaa", "abbaaa", "abbbaa", "abbbbb", "abb...", "abcccc", "aaaaab", "abbccc"))
+    row = found.tables["misreports"].filter(state="b").row(0)
+    assert row == ("b", 8, 2, pytest.approx(8 * 1.5 / 4), 0)
+
+
+@pytest.mark.parametrize("waves", [range(24), [*range(12), *range(12, 36, 2)]])
+def test_one_wrong_report_in_a_hundred_is_found(waves):
+    rng = np.random.default_rng(3)
+    true = (rng.random((1000, 24)) < [0.5, *[0.03] * 23]).cumsum(axis=1) % 2
+    for wrong in (0, 0.01):
+        reports = true ^ (rng.random(true.shape) < wrong)
+        frame = pl.DataFrame({"id": range(1000), **{f"s{wave}": s for wave, s in zip(waves, reports.T, strict=True)}})
+        assert any("misclassification" in text for text in diagnosed(frame, spells=FRESH).warnings) == bool(wrong)
+
+
+def test_a_hazard_that_really_falls_is_not_taken_for_misreports():
+    ends = (8 * np.random.default_rng(4).weibull(0.5, (4000, 40))).cumsum(axis=1)
+    frame = pl.DataFrame({"id": range(4000), **{f"s{wave}": (ends < wave).sum(axis=1) % 2 for wave in range(20)}})
+    assert diagnosed(frame, spells=FRESH).tables["misreports"]["excess"].to_list() == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("weights", "design", "warns"), [([1, 2], {}, True), ([2, 2], {}, False), ([1, 2], {"weight_at": "start"}, False)]
+)
+def test_weights_that_change_name_weight_at_unless_the_study_has_chosen(weights, design, warns):
+    frame = wide("aa", w1=weights[:1], w2=weights[1:])
+    found = diagnosed(frame, spells=FRESH, design={"weight": "w{wave}", **design})
+    assert any("weight_at" in text for text in found.warnings) == warns
 
 
 def test_heaping_finds_rounded_durations_and_nothing_else():
