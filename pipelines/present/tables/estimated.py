@@ -20,6 +20,7 @@ _VARIANCES = {"model": "Model-based", "cluster": "Clustered", "design": "Design-
 _CLOCKS = ("C(period)", "C(interval)")
 # A model with more destinations or moves than this has them in rows.
 _MOST_EQUATIONS = 6
+_PARAMETERS = {"": "Rate", "C(period)": "Period", "log_shape": "Log shape", "frailty_sd": "Frailty (s.d.)"}
 _FLAT = ("estimate", "std_error", "conf_low", "conf_high", "p_value")
 
 
@@ -81,7 +82,7 @@ def _equations(model: Model, look: Look) -> list[_Equation]:
     columns: dict[str, _Equation] = {}
     for run in runs(model.coefficients, look.fold, _CLOCKS):
         prefix, term = model.parts(run[0].family if len(run) > 1 else run[0].term)
-        label = model.names.worded(term) or "Rate"
+        label = _PARAMETERS.get(term) or model.names.worded(term)
         label = f"{label} dummies" if len(run) > 1 else label
         title = prefix.replace("->", " to ")
         section, title = (title, "") if len(prefixes) > _MOST_EQUATIONS else ("", title)
@@ -124,7 +125,12 @@ def _laid_out(columns: Sequence[_Equation], look: Look, what: str, fit: bool) ->
     under = "95% intervals in brackets" if look.intervals else "standard errors in parentheses"
     table.notes.append(f"{what[0].upper()}{what[1:]}, with {under}.")
     if look.stars and any(entry.p_value is not None for entry in entries):
-        table.notes.append("; ".join(f"{stars} p < {level}" for level, stars in reversed(_STARS.items())) + ".")
+        table.notes.append(
+            "; ".join(
+                f"{stars} p < {level}".replace(" ", "\N{NO-BREAK SPACE}") for level, stars in reversed(_STARS.items())
+            )
+            + "."
+        )
     table.notes += [f"({letter}) {note[0].upper()}{note[1:].removesuffix('.')}." for note, letter in notes.items()]
     table.notes += [line.text for line in likelihood_caution(models) if fit]
     return table
