@@ -64,7 +64,7 @@ def as_csv(warehouse, folder, *models, **options):
 
 
 def stored(warehouse, model, term):
-    return warehouse.records("FROM coefficients WHERE model = ? AND term = ?", [model, term])[0]
+    return warehouse.records("FROM results.coefficients WHERE model = ? AND term = ?", [model, term])[0]
 
 
 @pytest.mark.parametrize(
