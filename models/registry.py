@@ -36,6 +36,7 @@ _SHORTCUTS = Beside(
     "The same terms, had the left-censored spells been dropped or taken as new:",
     {"if_dropped": "if dropped", "if_new": "if taken as new"},
 )
+_NAIVE = Beside("The same law, fitted to the spells as they were reported:", {"naive": "naive"})
 
 KINDS = {
     "life_table": Traits("LifeTable", empirical=True),
@@ -50,6 +51,15 @@ KINDS = {
     "multinomial": Traits("Multinomial", "odds ratio", prefix="destination"),
     "multistate": Traits("Multistate", "odds ratio", prefix="move", left_out=_STEPS),
     "flows": Traits("Flows", left_out=_STEPS),
+    "semi_markov": Traits(
+        "SemiMarkov",
+        _HAZARD,
+        rates=True,
+        prefix="move",
+        defaults={"distribution": "weibull"},
+        beside=_NAIVE,
+        smooth=True,
+    ),
     "recurrence": Traits("Recurrence", _HAZARD, smooth=True, by_keys=_by_hazard),
     "alternating": Traits("Alternating", rates=True),
     "left_truncated": Traits("LeftTruncated", _TIME, smooth=True, beside=_SHORTCUTS),

@@ -1,6 +1,8 @@
 """Laws on the log-hazard scale: the hazard is exp(eta) times a baseline (Tuma and Hannan 1979, time dependence)."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -98,7 +100,29 @@ class WeibullHazard(LogRate):
         return Sloped(value, np.stack([-power * slopes[0], slopes[1] + power * eta]))
 
 
+class Stepwise(LogRate):
+    """log h(t) = eta + extra[j - 2] in the interval j between the breaks, and eta in the first. Intervals are (a, b]."""
+
+    def __init__(self, breaks: Sequence[float]) -> None:
+        self.edges = np.array([0, *breaks, np.inf])
+        self.names = tuple(f"C(interval)[T.{number}]" for number in range(2, len(self.edges)))
+
+    def log_hazard(self, time: Floats, eta: Floats, extra: Floats) -> Sloped:
+        inside = np.searchsorted(self.edges[1:], time) == np.arange(1, len(extra) + 1)[:, None]
+        return Sloped(eta + extra @ inside, np.vstack([np.ones_like(eta), inside]))
+
+    def cumulative_hazard(self, start: Floats, stop: Floats, eta: Floats, extra: Floats) -> Sloped:
+        low, high = self.edges[:-1, None], self.edges[1:, None]
+        parts = (stop.clip(low, high) - start.clip(low, high)) * np.exp(eta + np.append(0, extra)[:, None])
+        return Sloped(parts.sum(axis=0), np.vstack([parts.sum(axis=0), parts[1:]]))
+
+
 EXPONENTIAL, GOMPERTZ = Polynomial(0), Polynomial(1)
+
+
+def check_breaks(breaks: Sequence[float]) -> None:
+    if any(not earlier < later < np.inf for earlier, later in pairwise([0, *breaks])):
+        raise ValueError("`breaks` must be above 0 and rise; the first interval starts at 0 by itself")
 
 
 def _panels(start: Floats, stop: Floats, extra: Floats) -> int:

@@ -1,0 +1,147 @@
+"""Maximum likelihood over the batches: the search, the grid that it needs, and the information."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from sojourn.models.core.arrays import Floats
+from sojourn.models.core.newton import Evaluation, independent
+from sojourn.models.core.shards import Shards
+from sojourn.models.core.variance import Scores
+from sojourn.models.kinds.semi_markov.histories import Batch, Histories
+from sojourn.models.kinds.semi_markov.likelihood import log_likelihoods
+from sojourn.models.kinds.semi_markov.process import Process
+from sojourn.models.kinds.semi_markov.search import climb
+from sojourn.schemas.errors import FitError
+
+CELLS, MOST_CELLS = 4, 16
+# In standard errors: the cells are doubled while a finer grid could move some estimate by more.
+GRID_ERROR = 0.25
+# With less information than this, a predictor has a standard error above 30.
+_FAINT = 1e-3
+_NUDGE = 1e-6
+
+
+class Peak(NamedTuple):
+    theta: Floats
+    log_likelihood: float
+    # The negative Hessian.
+    information: Floats
+    # Columns that span the directions which the data determines, and those which it does not.
+    basis: Floats
+    lost: Floats
+    cells: int
+    # How many standard errors a finer grid could move an estimate.
+    grid_error: float
+
+    @property
+    def covariance(self) -> Floats:
+        return np.asarray(self.basis @ np.linalg.solve(self.basis.T @ self.information @ self.basis, self.basis.T))
+
+
+class Sequences:
+    """`grams` holds the mean of x x' for each row of `Process.copies`, over the waves that inform it."""
+
+    def __init__(self, process: Process, batches: Shards[Batch], grams: list[Floats]) -> None:
+        self.process, self.batches = process, batches
+        self.gram = np.eye(len(process.names))
+        for columns, gram in zip(process.copies, grams, strict=True):
+            self.gram[np.ix_(columns, columns)] = gram
+        self.kept, self.whole = independent(self.gram)
+
+    def maximise(self, start: Floats, given: int | None) -> Peak:
+        """On a `given` number of cells, or on as many as it takes."""
+        gridded, cells, error = self.process.distribution != "exponential", given or CELLS, 0.0
+        # One cell a step gets near at a fraction of the cost.
+        theta = climb(self.evaluator(1), start, self.whole, 0.1)[0] if gridded else start
+        while True:
+            theta, now = climb(self.evaluator(cells), theta, self.whole, 1e-4 if gridded else 1e-8)
+            basis, lost = _split(self.whole, now.information)
+            if gridded:
+                # Each doubling cuts the error to a third or less, so what is left is at most half of the last change.
+                pull = basis.T @ (self.evaluator(cells // 2)(theta).gradient - now.gradient)
+                error = float(np.sqrt(pull @ np.linalg.solve(basis.T @ now.information @ basis, pull))) / 2
+            if given or cells >= MOST_CELLS or not error > GRID_ERROR:
+                break
+            cells *= 2
+        information = now.information + self.batches.sum(partial(_shortfall, self.process, cells // 2, theta))
+        if not np.isfinite(information).all() or np.linalg.eigvalsh(basis.T @ information @ basis).min(initial=0) < -1:
+            raise FitError("the fit stopped where the likelihood is flat but has no maximum.")
+        basis, flat = _split(basis, information)
+        peak = Peak(theta, now.log_likelihood, information, basis, np.hstack([lost, flat]), cells, error)
+        step = peak.covariance @ now.gradient
+        # Further off, the information at this point is no guide.
+        step *= (gain := float(now.gradient @ step)) < 0.01
+        return peak._replace(theta=theta + step, log_likelihood=now.log_likelihood + gain / 2 * step.any())
+
+    def refit(self, peak: Peak, multiplier: Floats) -> tuple[Floats, Floats]:
+        """A replicate's estimate, and the directions that it does not determine."""
+        batches = self.batches.view(lambda batch: batch.reweighted(multiplier))
+        evaluate = self.evaluator(peak.cells, batches)
+        theta, now = climb(evaluate, peak.theta, peak.basis, 1e-6)
+        return theta, _split(peak.basis, now.information)[1]
+
+    def scores(self, peak: Peak) -> Shards[Scores]:
+        return self.batches.view(partial(_scores, self.process, peak.cells, peak.theta))
+
+    def evaluator(self, cells: int, batches: Shards[Batch] | None = None) -> Callable[[Floats], Evaluation]:
+        """Its information is the outer product of the scores."""
+        process, shards = self.process, self.batches if batches is None else batches
+
+        def evaluate(theta: Floats) -> Evaluation:
+            if process.in_range(theta):
+                found = shards.sum(partial(_evaluate, process, cells, theta))
+                if all(np.isfinite(part).all() for part in found):
+                    return found
+            return Evaluation(-np.inf, np.full(len(theta), np.nan), np.eye(len(theta)))
+
+        return evaluate
+
+
+def _split(basis: Floats, information: Floats) -> tuple[Floats, Floats]:
+    values, vectors = linalg.eigh(basis.T @ information @ basis)
+    return basis @ vectors[:, values > _FAINT], basis @ vectors[:, values <= _FAINT]
+
+
+def _quietly(process: Process, cells: int, theta: Floats, chunk: Histories, weight: Floats) -> tuple[Floats, Floats]:
+    # numpy's error state belongs to the thread. A history that a replicate leaves out must not spoil the sums.
+    with np.errstate(all="ignore"):
+        try:
+            value, scores = log_likelihoods(process, cells, theta, chunk)
+        except np.linalg.LinAlgError:
+            value, scores = np.full(chunk.size, np.nan), np.full((len(theta), chunk.size), np.nan)
+    return np.where(weight != 0, value, 0), np.where(weight != 0, scores, 0)
+
+
+def _evaluate(process: Process, cells: int, theta: Floats, batch: Batch) -> Evaluation:
+    parts = [_quietly(process, cells, theta, chunk, weight) for chunk, weight in batch.weighted()]
+    value, scores = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+    with np.errstate(all="ignore"):
+        return Evaluation(float(value @ batch.weight), scores @ batch.weight, scores * np.abs(batch.weight) @ scores.T)
+
+
+def _scores(process: Process, cells: int, theta: Floats, batch: Batch) -> Scores:
+    scores = np.hstack([_quietly(process, cells, theta, chunk, weight)[1] for chunk, weight in batch.weighted()])
+    return Scores(batch.person, batch.members @ scores.T)
+
+
+def _shortfall(process: Process, cells: int, theta: Floats, batch: Batch) -> Floats:
+    """What the scores' outer product lacks of the negative Hessian, by differences of the exact scores.
+
+    A column that is constant within each history needs no pass of its own: it acts as the intercept does, times x.
+    """
+    total = np.zeros((len(theta), len(theta)))
+    for chunk, weight in batch.weighted():
+        x, base = chunk.x[chunk.pattern], _quietly(process, cells, theta, chunk, weight)[1]
+        total -= _NUDGE * (base * np.abs(weight)) @ base.T
+        constant = (x == x[0]).all(axis=(0, 1))
+        groups = [(columns[constant], x[0][:, constant]) for columns in process.copies[: len(process.moves)]]
+        groups += [(columns, x[0]) for columns in process.of_opening]
+        alone = np.setdiff1d(np.arange(len(theta)), np.concatenate([columns for columns, _ in groups]))
+        for columns, factors in (*groups, *((j, np.ones((chunk.size, 1))) for j in alone[:, None])):
+            nudged = theta + _NUDGE * (np.arange(len(theta)) == columns[0])
+            total[:, columns] += (base - _quietly(process, cells, nudged, chunk, weight)[1]) * weight @ factors
+    return (total + total.T) / (2 * _NUDGE)
