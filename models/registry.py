@@ -56,7 +56,6 @@ KINDS = {
         _HAZARD,
         rates=True,
         prefix="move",
-        defaults={"distribution": "weibull"},
         beside=_NAIVE,
         smooth=True,
     ),

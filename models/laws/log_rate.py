@@ -101,7 +101,7 @@ class WeibullHazard(LogRate):
 
 
 class Stepwise(LogRate):
-    """log h(t) = eta + extra[j - 2] in the interval j between the breaks, and eta in the first. Intervals are (a, b]."""
+    """log h(t) = eta + extra[j - 2] in interval j, and eta in the first. The breaks make intervals (a, b]."""
 
     def __init__(self, breaks: Sequence[float]) -> None:
         self.edges = np.array([0, *breaks, np.inf])

@@ -15,19 +15,29 @@ from sojourn.schemas.outline import Outline
 from sojourn.schemas.study.section import OneOrMore, State
 
 
-class WithSpan(WithFormula):
+class WithStates(WithFormula):
     absorbing: OneOrMore[State] = Field(default_factory=list)
-    clock: str | None = None
-    span: list[Annotated[float, Field(allow_inf_nan=False)]] | None = Field(None, min_length=2, max_length=2)
-    start: dict[str, Annotated[float, Field(ge=0, le=1)]] | None = None
 
     keeps_left_censored: ClassVar[bool] = True
 
     @model_validator(mode="after")
+    def _without_state(self) -> Self:
+        if "state" in parse(self.formula).variables:
+            raise ValueError("the formula cannot use `state`: each transition has its own terms already")
+        return self
+
+    def check(self, outline: Outline) -> None:
+        _require_states("absorbing", self.absorbing, outline)
+
+
+class WithSpan(WithStates):
+    clock: str | None = None
+    span: list[Annotated[float, Field(allow_inf_nan=False)]] | None = Field(None, min_length=2, max_length=2)
+    start: dict[str, Annotated[float, Field(ge=0, le=1)]] | None = None
+
+    @model_validator(mode="after")
     def _span_complete(self) -> Self:
         variables = parse(self.formula).variables
-        if "state" in variables:
-            raise ValueError("the formula cannot use `state`: each transition has its own terms already")
         if (self.clock is None) != (self.span is None):
             raise ValueError('`clock` and `span` go together, as in clock = "age" and span = [50, 70]')
         if self.span and self.span[0] >= self.span[1]:
@@ -48,10 +58,8 @@ class WithSpan(WithFormula):
         return [] if self.same_apart_from(smaller, "clock", "span", "start") else None
 
     def check(self, outline: Outline) -> None:
-        for key, states in (("absorbing", self.absorbing), ("start", self.start or ())):
-            for state in states:
-                if state not in (known := sorted({*outline.states, *outline.destinations})):
-                    raise StudyError(f"{key}: {state!r} is not a state. {nearest(state, known)}")
+        super().check(outline)
+        _require_states("start", self.start or (), outline)
         if self.clock in outline.fixed:
             raise StudyError(
                 f"clock: {self.clock!r} is a fixed covariate, so it does not move with time. "
@@ -66,3 +74,9 @@ class WithSpan(WithFormula):
         if returned := sample.left_out.get("n_left_absorbing"):
             warnings.append(f"{returned:,} steps leave an absorbing state, and are left out.")
         return warnings
+
+
+def _require_states(key: str, states: Iterable[str], outline: Outline) -> None:
+    for state in states:
+        if state not in (known := sorted({*outline.states, *outline.destinations})):
+            raise StudyError(f"{key}: {state!r} is not a state. {nearest(state, known)}")

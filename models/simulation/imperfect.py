@@ -43,7 +43,7 @@ def seams(people: int, rng: np.random.Generator, waves: int) -> pl.DataFrame:
 
 
 def attrition(people: int, rng: np.random.Generator, waves: int) -> pl.DataFrame:
-    """All begin work at wave 1. `poor{wave}`, which changes for a tenth in each step, drives job loss and dropping out."""
+    """All begin work at wave 1. `poor{wave}`, which changes for a tenth in each step, drives job loss and dropout."""
     work, poor, seen = np.ones((3, waves, people), dtype=bool)
     poor[0] = rng.random(people) < 0.5
     for wave in range(1, waves):

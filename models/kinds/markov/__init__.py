@@ -3,15 +3,13 @@
 import re
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import numpy as np
 import polars as pl
-from pydantic import Field, field_validator, model_validator
 
 from sojourn.models.core.arrays import floats, group_rows, levels_of
 from sojourn.models.core.estimates import chi2_p_value
-from sojourn.models.core.formula import parse
 from sojourn.models.core.newton import Maximum
 from sojourn.models.core.profiles import profile_frame
 from sojourn.models.core.result import Result, curve
@@ -21,39 +19,20 @@ from sojourn.models.core.terms import Terms
 from sojourn.models.kinds.markov.chain import Chain
 from sojourn.models.kinds.markov.fitting import AT_ZERO, ENDLESS, STEP, Transitions
 from sojourn.models.kinds.markov.forecast import ChainForecast
+from sojourn.models.kinds.markov.keys import WithTransitions, require_paths
 from sojourn.models.occupancy.keys import WithSpan
-from sojourn.models.occupancy.periods import in_order, state_numbers
+from sojourn.models.occupancy.periods import state_numbers
 from sojourn.models.occupancy.table import life_tables
-from sojourn.schemas.errors import FitError, StudyError, listing, nearest
+from sojourn.schemas.errors import FitError, StudyError, listing
 from sojourn.schemas.limits import MAX_PARAMETERS
 from sojourn.schemas.outline import Outline
-from sojourn.schemas.study.section import OneOrMore
 
 # Transitions times states: 14 states with every transition. Second derivatives grow with its square.
 _LARGEST = 2_600
 _MOST_POINTS = 200
 
 
-class Markov(WithSpan):
-    transitions: OneOrMore[str] | None = Field(None, min_length=1)
-
-    # `exclusions` counts them, apart from those who are seen to leave.
-    keeps_absorbing: ClassVar[bool] = True
-
-    @field_validator("transitions")
-    @classmethod
-    def _without_spaces(cls, given: list[str] | None) -> list[str] | None:
-        return given and sorted({re.sub(r"\s*->\s*", "->", name) for name in given})
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if "1" not in map(str, parse(self.formula).formula):
-            raise ValueError("the formula needs its intercept, which is each transition's baseline rate")
-        return self
-
-    def table(self, outline: Outline) -> str:
-        return "person_wave"
-
+class Markov(WithTransitions, WithSpan):
     def columns(self, outline: Outline) -> list[str]:
         return ["wave", "state", *self.clock_columns()]
 
@@ -71,19 +50,6 @@ class Markov(WithSpan):
             "n_left_absorbing": absorbed & (pl.col("event") == 1),
             "n_absorbing": absorbed,
         }
-
-    def check(self, outline: Outline) -> None:
-        if not outline.is_panel or outline.event_indicator:
-            raise StudyError(
-                'a markov model needs a panel of states. For durations or events, use kind = "parametric".'
-            )
-        super().check(outline)
-        known = {f"{a}->{b}": a for a in outline.states for b in outline.states if a != b} if self.transitions else {}
-        for name in self.transitions or ():
-            if name not in known:
-                raise StudyError(f"transitions: {name!r} does not join two states. {nearest(name, known)}")
-            if known[name] in (*outline.absorbing, *self.absorbing):
-                raise StudyError(f"transitions: {name!r} leaves an absorbing state.")
 
     def fit(self, sample: Sample) -> Result:
         sample.require_events()
@@ -143,28 +109,18 @@ class Markov(WithSpan):
 
     def _chain(self, cells: pl.DataFrame, sample: Sample) -> tuple[list[str], Chain, list[str]]:
         """The states that were seen, and the transitions among them that are allowed and that start somewhere."""
-        left, warnings = set(cells["state"]), []
-        states = in_order(left | set(cells["_next"]))
-        pairs = {
-            f"{a}->{b}": (i, j) for i, a in enumerate(states) for j, b in enumerate(states) if a != b and a in left
-        }
-        if lost := [name for name in self.transitions or () if name not in pairs]:
-            warnings.append(f"No rate is fitted for {listing(lost)}: no step starts in, or reaches, one of the states.")
+        left = set(cells["state"])
+        states, allowed, warnings = self.allowed(left | set(cells["_next"]), left)
         warnings += self.cautions(sample, set(states) - left)
         if re.search(r"\bstate\b", self.where or "", re.IGNORECASE):
             warnings.append("`where` picks waves by their state, which hides transitions and biases every rate.")
-        allowed = [pair for name, pair in pairs.items() if self.transitions is None or name in self.transitions]
         if len(allowed) * len(states) > _LARGEST:
             raise FitError(
                 f"{len(allowed):,} transitions among {len(states)} states are too many. Merge states under [panel] "
                 "states, or list the `transitions` that can happen."
             )
         chain = Chain(len(states), *np.array(allowed, dtype=np.intp).reshape(-1, 2).T)
-        reachable, seen = chain.reachable, cells.group_by("state", "_next").agg(pl.sum("len")).sort("state", "_next")
-        if barred := [
-            f"{a}->{b} ({n:,})" for a, b, n in seen.iter_rows() if not reachable[states.index(a), states.index(b)]
-        ]:
-            raise StudyError(f"transitions: no path allows these steps in the data: {listing(barred)}. Add one.")
+        require_paths(states, chain, cells.group_by("state", "_next").agg(pl.sum("len")))
         return states, chain, warnings
 
     def _describe(

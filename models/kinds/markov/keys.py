@@ -7,18 +7,17 @@ import polars as pl
 from pydantic import Field, field_validator, model_validator
 
 from sojourn.models.core.formula import parse
-from sojourn.models.core.spec import WithFormula
 from sojourn.models.kinds.markov.chain import Chain
+from sojourn.models.occupancy.keys import WithStates
+from sojourn.models.occupancy.periods import in_order
 from sojourn.schemas.errors import StudyError, listing, nearest
 from sojourn.schemas.outline import Outline
-from sojourn.schemas.study.section import OneOrMore, State
+from sojourn.schemas.study.section import OneOrMore
 
 
-class WithTransitions(WithFormula):
+class WithTransitions(WithStates):
     transitions: OneOrMore[str] | None = Field(None, min_length=1)
-    absorbing: OneOrMore[State] = Field(default_factory=list)
 
-    keeps_left_censored: ClassVar[bool] = True
     # `exclusions` counts them, apart from those who are seen to leave.
     keeps_absorbing: ClassVar[bool] = True
 
@@ -29,11 +28,8 @@ class WithTransitions(WithFormula):
 
     @model_validator(mode="after")
     def _has_intercept(self) -> Self:
-        parsed = parse(self.formula)
-        if "1" not in map(str, parsed.formula):
+        if "1" not in map(str, parse(self.formula).formula):
             raise ValueError("the formula needs its intercept, which is each transition's baseline rate")
-        if "state" in parsed.variables:
-            raise ValueError("the formula cannot use `state`: each transition has its own terms already")
         return self
 
     def table(self, outline: Outline) -> str:
@@ -45,9 +41,6 @@ class WithTransitions(WithFormula):
                 f'a {self.kind} model needs a panel of states. For durations or events, use kind = "parametric".'
             )
         super().check(outline)
-        for state in self.absorbing:
-            if state not in outline.states:
-                raise StudyError(f"absorbing: {state!r} is not a state. {nearest(state, outline.states)}")
         known = {f"{a}->{b}": a for a in outline.states for b in outline.states if a != b} if self.transitions else {}
         for name in self.transitions or ():
             if name not in known:
@@ -57,7 +50,7 @@ class WithTransitions(WithFormula):
 
     def allowed(self, seen: set[str], left: set[str]) -> tuple[list[str], list[tuple[int, int]], list[str]]:
         """The states in order, the transitions among them that are allowed and start in one of `left`, and warnings."""
-        states = sorted(seen, key=lambda state: (state.isdigit() and len(state), state))
+        states = in_order(seen)
         pairs = {
             f"{a}->{b}": (i, j) for i, a in enumerate(states) for j, b in enumerate(states) if a != b and a in left
         }

@@ -1,6 +1,6 @@
 """The chance of each reported history, by the forward recursion of a hidden Markov model, and its exact scores.
 
-The hidden state is the true state with its time of entry. The scores come from one backward pass (Baum and others 1970).
+The hidden state is the true state with its time of entry. One backward pass gives all the scores.
 """
 
 import numpy as np

@@ -37,7 +37,10 @@ def coefficient_charts(model: Model) -> Iterator[Chart]:
     if effects:
         title = f"{model.name}: {model.ratio}s"
         yield Chart(f"{model.name}:coefficients", title, partial(_forest, model, effects, model.ratio))
-    if rates := [c for c in known if model.traits.rates and not model.is_effect(c) and "_ratio[" not in c.term]:
+    rates = [c for c in known if model.traits.rates and not model.is_effect(c) and "_ratio[" not in c.term]
+    if model.traits.prefix == "move":  # whose other terms are shapes, logits and chances
+        rates = [c for c in rates if c.p_value is None and "->" in c.term]
+    if rates:
         yield Chart(f"{model.name}:rates", f"{model.name}: rates", partial(_forest, model, rates, None))
 
 
@@ -52,6 +55,11 @@ def curve_charts(subject: Subject, model: Model) -> Iterator[Chart]:
     if "cumulative_hazard" in by_period or (model.traits.empirical and not by_period.get("hazard")):
         skipped.add("hazard")
     if model.traits.prefix == "destination":  # whose curves have figures by destination
+        return
+    if "naive_survival" in by_period:
+        for quantity in ("survival", "hazard"):
+            draw = partial(_corrected, subject, model, quantity)
+            yield Chart(f"{name}:{quantity}", f"{name}: corrected and naive {quantity}", draw)
         return
     if quantities := [quantity for quantity in by_period if quantity not in skipped][:4]:
         what = " and ".join(quantities) if model.traits.empirical else "fitted curves"
@@ -147,6 +155,28 @@ def _curves(subject: Subject, model: Model, quantities: Sequence[str], figure: F
         style.legend(figure, lines, [stratum_name(subject, model, profile) for profile in shown])
     some = f" Only the first {len(shown)} of {len(profiles):,} curves are shown." * (len(profiles) > len(shown))
     return f"Bands, where there are any, are pointwise 95% intervals.{some}"
+
+
+def _corrected(subject: Subject, model: Model, quantity: str, figure: Figure) -> str:
+    """A panel for each state or move, with each profile's curve and the naive one."""
+    stored, profiles = profiles_of(subject, model, [quantity]), list(model.spec.get("profiles", {}))
+    prefixes = [f"{profile}, " for profile in profiles[:3]] or [""]
+    parts = [name.removeprefix(prefixes[0]) for name in stored if name.startswith(prefixes[0])]
+    lines: list[Line2D] = []
+    for axes, part in zip(style.panels(figure, len(parts[:6]), shared=quantity == "survival"), parts, strict=False):
+        lines = []
+        for colour, prefix in zip(COLOURS, prefixes, strict=False):
+            curves = [curve_points(subject, model, prefix + part, name) for name in (quantity, f"naive_{quantity}")]
+            own, naive = (np.column_stack([(0, 1, 1, 1), c]) if quantity == "survival" else c for c in curves)
+            axes.fill_between(own[0], own[2], own[3], color=colour, alpha=0.14, linewidth=0)
+            lines += axes.plot(own[0], own[1], color=colour)
+            lines += axes.plot(naive[0], naive[1], color=colour, linestyle=style.DASHES[1], linewidth=1.2)
+        axes.set(title=label(part), xlabel="Duration", ylim=(0, 1.02 if quantity == "survival" else None))
+        style.whole_ticks(axes)
+    style.legend(figure, lines, [prefix + kind for prefix in prefixes for kind in ("corrected", "naive")])
+    some = " Only the first profiles and panels are shown." * (len(profiles) > 3 or len(parts) > 6)
+    who = "" if profiles else ", at the mean of any covariates"
+    return f"Solid lines, with 95% bands, are the model's{who}. Dashed ones take the reported spells as true.{some}"
 
 
 def _residuals(subject: Subject, model: Model, figure: Figure) -> str:
