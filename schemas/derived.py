@@ -33,6 +33,8 @@ class Derived(BaseModel):
     counts: list[Count] = []
     checks: list[Check] = []
     warnings: list[str] = []
+    # The statements that lead from the source to the staged rows.
+    sql: list[str] = []
 
 
 class Tables(dict[str, "pl.DataFrame"]):

@@ -1,5 +1,7 @@
 """What reading the source leaves behind, besides `raw.source` and `raw.labels`."""
 
+from collections.abc import Collection, Sequence
+
 from pydantic import BaseModel, ConfigDict
 
 # How `meta.accounting` marks an outcome whose rows are in no table.
@@ -32,9 +34,26 @@ class SourceFile(BaseModel):
     joined: bool = False
 
 
+class ColumnChoice(BaseModel):
+    """The columns of a file for which it matters whether a study mentions them: to what is stored, or warned of."""
+
+    model_config = ConfigDict(defer_build=True)
+
+    # All of the file's columns, in order.
+    names: list[str]
+    delicate: list[str]
+    mentioned: list[str]
+
+
 class Ingested(BaseModel):
     model_config = ConfigDict(defer_build=True)
 
     files: list[SourceFile] = []
     counts: list[Count] = []
     warnings: list[str] = []
+    choices: list[ColumnChoice] = []
+
+    def note_choice(self, names: Sequence[str], delicate: Collection[str], used: Collection[str]) -> None:
+        if delicate:
+            mentioned = sorted(name for name in delicate if name in used)
+            self.choices.append(ColumnChoice(names=list(names), delicate=sorted(delicate), mentioned=mentioned))

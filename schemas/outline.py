@@ -22,6 +22,8 @@ class Outline(BaseModel):
     fixed: list[str] = []
     # Each varying covariate with its lag.
     varying: dict[str, int] = {}
+    # The covariates whose value at a wave draws on later waves.
+    looking_ahead: list[str] = []
     event_indicator: bool = False
     # The waves that an interview covers, and the wave at which one begins.
     seam: tuple[int, int] | None = None

@@ -16,6 +16,11 @@ def literal(text: object) -> str:
     return "'" + str(text).replace("'", "''") + "'"
 
 
+def bare_key(text: str) -> str:
+    """SQL for a key without the zeros that one format keeps and another drops: 007 and 7.0 are 7."""
+    return rf"regexp_replace({text}, '^0*([0-9]+?)(\.0+)?$', '\1')"
+
+
 def mentioned(expression: str, columns: Iterable[str]) -> list[str]:
     """The columns that an expression may use: itself if it is a column's name, else those named in it."""
     by_case = {column.casefold(): column for column in columns}

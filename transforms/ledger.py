@@ -80,5 +80,6 @@ class Ledger:
             ),
             counts=counts,
             checks=checks,
+            sql=self._prepared.sql,
             warnings=[*self._prepared.warnings, *odd, *lost],
         )

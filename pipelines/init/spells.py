@@ -13,7 +13,7 @@ from sojourn.pipelines.init.sample import Excerpt
 from sojourn.pipelines.init.series import Candidate
 from sojourn.schemas.limits import MAX_PERIODS_PER_SPELL
 from sojourn.schemas.sql import identifier, literal
-from sojourn.transforms.staging.dates import TwoSpellingsError, date_sql
+from sojourn.transforms.expressions.dates import TwoSpellingsError, date_sql
 
 _DURATIONS = r"duration dur time t futime survtime exit spell length (day|week|month|year)s? \w*(dur|time)\w* tenure"
 _EVENTS = r"event status d delta fail\w* died dead death \w*event\w* cens\w*"

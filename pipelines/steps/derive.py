@@ -13,7 +13,9 @@ from sojourn.pipelines.steps.appending import appending
 from sojourn.schemas.derived import Check, Derived
 from sojourn.schemas.errors import DataError, listing
 from sojourn.schemas.ingested import Ingested
+from sojourn.schemas.sql import identifier
 from sojourn.schemas.study import Study
+from sojourn.schemas.study.variables import link_table
 from sojourn.schemas.tables.derived import DERIVED_TABLES
 from sojourn.transforms.diagnostics import Diagnosed, diagnose
 from sojourn.transforms.histories.batch import derive_batch
@@ -31,8 +33,9 @@ def prepare(con: duckdb.DuckDBPyConnection, study: Study, ingested: Ingested, re
     """Refuse what is cheap to know, and create every derived table, empty."""
     try:
         with keeping_order(con):
+            linked = {name: f"raw.{identifier(link_table(name))}" for name, link in study.links.items() if link.path}
             name_row = partial(_name_row, ingested)
-            prepared = stage_source(con, study, "raw.source", resources.batch_rows, name_row)
+            prepared = stage_source(con, study, "raw.source", resources.batch_rows, name_row, linked)
     except DataError as error:
         files = listing((Path(file.path).name for file in ingested.files if not file.joined), 3)
         raise DataError(f"{files}: {error}" if files else str(error)) from None

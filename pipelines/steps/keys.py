@@ -9,8 +9,9 @@ from typing import Self
 
 from sojourn.pipelines.host import versions
 from sojourn.schemas.errors import DataError, PassingError, RefusalError, listing
+from sojourn.schemas.ingested import Ingested
 from sojourn.schemas.study import Study
-from sojourn.warehouse.readers.ingest import ingest_key, source_files
+from sojourn.warehouse.readers.ingest import ingest_key, mentions_hold, source_files
 from sojourn.warehouse.store.previous import Previous
 
 # The sections that decide no derived table.
@@ -74,9 +75,10 @@ class Reusable:
     sound: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, previous: Previous, keys: Keys) -> Self:
+    def of(cls, previous: Previous, keys: Keys, study: Study) -> Self:
         last = {name: step.key for name, step in previous.steps.items()}
         raw = last.get("ingest") == keys.ingest and previous.intact("raw")
+        raw = raw and mentions_hold(study, Ingested.model_validate_json(previous.steps["ingest"].output))
         derived = raw and last.get("derive") == keys.derive and previous.intact("main")
         if not (derived and previous.intact("results")):
             return cls(raw, derived)

@@ -85,10 +85,11 @@ def load(study: Study | str | Path, warehouse: str | Path | None) -> tuple[Study
 
 
 def _ingest(run: Run) -> Output:
+    from sojourn.transforms.variables.uses import check_expressions
     from sojourn.warehouse.readers.ingest import ingest
 
     try:
-        ingested = ingest(run.con, run.study, run.resources.scratch)
+        ingested = ingest(run.con, run.study, run.resources.scratch, partial(check_expressions, run.study))
     except Exception:
         run.keys.require_unchanged(run.study)  # half a file looks like bad data
         raise

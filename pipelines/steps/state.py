@@ -109,7 +109,7 @@ class Run:
                     self.options.progress("Hashing the source", 0, 0)
                     with self.naming_the_study():
                         self.keys = Keys.of(study)
-                    self.reusable = Reusable() if self.options.force else Reusable.of(self.previous, self.keys)
+                    self.reusable = Reusable() if self.options.force else Reusable.of(self.previous, self.keys, study)
                     yield self
             except Exception as error:
                 if STOPPED.is_set():

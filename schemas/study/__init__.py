@@ -18,9 +18,11 @@ from sojourn.schemas.study.periods import Periods
 from sojourn.schemas.study.presentation import Report, Wording
 from sojourn.schemas.study.recurrence import Recurrence
 from sojourn.schemas.study.schedule import Schedule
-from sojourn.schemas.study.section import Section
+from sojourn.schemas.study.section import Expr, OneOrMore, Section
+from sojourn.schemas.study.series import Series, is_series
 from sojourn.schemas.study.source import Source
 from sojourn.schemas.study.spells import Spells
+from sojourn.schemas.study.variables import OWN_WINDOWS, Lookup, refuse_clashes
 
 
 class Study(Section):
@@ -28,6 +30,10 @@ class Study(Section):
 
     name: str = "study"
     source: Source = Field(default_factory=Source)
+    series: dict[str, Series] = Field(default_factory=dict)
+    groups: dict[str, OneOrMore[Expr]] = Field(default_factory=dict)
+    links: dict[str, Lookup] = Field(default_factory=dict)
+    derive: dict[str, Expr] = Field(default_factory=dict)
     panel: Panel | None = None
     durations: Durations | None = None
     episodes: Episodes | None = None
@@ -79,12 +85,36 @@ class Study(Section):
         """The source's layout; a wide file with a reported question and no waves is a cross-section."""
         return "cross_section" if self.source.layout == "wide" and self.panel is None else self.source.layout
 
+    def series_named(self, given: Series) -> Series:
+        """The series that a name stands for; anything else as it is."""
+        by_case = {name.casefold(): series for name, series in self.series.items()}
+        return by_case.get(given.strip().casefold(), given) if isinstance(given, str) else given
+
     @field_validator("name")
     @classmethod
     def _usable_as_file_name(cls, name: str) -> str:
         if not name.strip(". ") or re.search(r"[/\\\x00-\x1f]", name):
             raise ValueError("it names the warehouse file, so it must not be empty or hold a slash")
         return name
+
+    @model_validator(mode="after")
+    def _variables_fit(self) -> Self:
+        for table in ("series", "groups", "links", "derive"):
+            if getattr(self, table) and self.layout not in (("wide",) if table == "series" else ("wide", "long")):
+                instead = " In a long file, each column is one already" if self.layout == "long" else ""
+                raise ValueError(f"[{table}] does not apply to the {self.layout} layout.{instead}")
+        for name, series in self.series.items():
+            if not is_series(series):
+                raise ValueError(
+                    f'[series] {name}: {series!r} should name a column for each wave, as "emp{{wave}}" does'
+                )
+        for name, keys in self.groups.items():
+            if not keys:
+                raise ValueError(f"[groups] {name}: a group needs a key")
+        refuse_clashes({"series": self.series, "derive": self.derive}, {"wave": "the calendar's wave"})
+        refuse_clashes({"groups": self.groups}, dict.fromkeys(OWN_WINDOWS, "a window over one person's waves"))
+        refuse_clashes({"links": self.links}, {})
+        return self
 
     @model_validator(mode="after")
     def _fits_layout(self) -> Self:

@@ -1,8 +1,8 @@
 """`[panel]`: which columns hold the state at each wave."""
 
-from typing import Self
+from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from sojourn.schemas.study.codes import StateCode, refuse_shared
 from sojourn.schemas.study.section import Code, Expr, OneOrMore, Section
@@ -29,6 +29,11 @@ class Panel(Section):
     present: Present | None = None
     seam_every: int | None = Field(None, ge=1)
     seam_start: int | None = None
+
+    @field_validator("present", mode="before")
+    @classmethod
+    def _in_full(cls, given: Any) -> Any:
+        return {"columns": str(given)} if isinstance(given, str | bool) else given
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

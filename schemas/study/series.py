@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Annotated, Any
 
 from pydantic import PlainValidator
@@ -19,7 +20,7 @@ def _checked(value: Any) -> Any:
     names = list(value.values()) if isinstance(value, Mapping) else value
     if not isinstance(names, list) or not names or not all(isinstance(name, str) for name in names):
         raise ValueError(f"should be a series: {_FORMS}")
-    if not isinstance(value, Mapping) or set(value) == {"from", "to"}:
+    if not isinstance(value, Mapping) or set(value) in ({"from", "to"}, {"question"}):
         return value
     for key in value:
         if not re.fullmatch(r"-?\d{1,9}", str(key)):
@@ -39,6 +40,21 @@ def is_pattern(series: object) -> bool:
 def is_series(value: object) -> bool:
     """Whether a key that takes an expression or a series was given a series."""
     return not isinstance(value, str) or is_pattern(value)
+
+
+def question_of(series: Series) -> str | None:
+    """The question of an NLS variable list, if the series is given by one."""
+    return series.get("question") if isinstance(series, dict) else None
+
+
+def year_pivot(waves: Sequence[int]) -> int | None:
+    """The first year of the 1900s, if these waves look like years of two digits that run on past 99."""
+    ordered = sorted(waves)
+    if len(ordered) < 3 or not 0 <= ordered[0] <= 10 or not 90 <= ordered[-1] <= 99:
+        return None
+    *steps, (widest, pivot) = sorted((later - earlier, later) for earlier, later in pairwise(ordered))
+    usual = max(2, *(step for step, _ in steps))
+    return pivot if ordered[0] + 100 - ordered[-1] <= usual + 1 and widest > 3 * usual else None
 
 
 def pattern_regex(pattern: str) -> re.Pattern[str]:
@@ -64,6 +80,8 @@ def resolve(series: Series, columns: Sequence[str], place: str) -> dict[int, str
     by_case = {column.casefold(): column for column in columns}
     if isinstance(series, str):
         waves = _match(series, columns, place)
+    elif question_of(series) is not None:
+        raise StudyError(f'{place}: a question needs the survey\'s variable list, as in [source] dictionary = "x.sdf".')
     elif isinstance(series, list):
         waves = {wave: _find(name, by_case, place) for wave, name in enumerate(series, 1)}
     elif "from" in series:

@@ -1,5 +1,14 @@
 -- Queries of `staged`, the rows that a study uses, stored by person and time. `place` is a row's number there.
 
+-- staged: the table itself
+CREATE OR REPLACE TEMP TABLE sojourn_staged AS
+FROM (
+    SELECT
+        {columns}
+    FROM {rows}
+)
+ORDER BY {keys}
+
 -- at_fault: the first persons with a row that meets a condition, a value of each, and how many there are
 SELECT person_id, min({value}), count(*) OVER ()
 FROM {rows}
@@ -34,6 +43,16 @@ SELECT array_to_string(parts, '-') AS person_id
 FROM (SELECT DISTINCT [{parts}] AS parts FROM {source} WHERE {dashed})
 GROUP BY ALL
 HAVING count(*) > 1
+
+-- day_counts: whether starts read as days all open a month; the usual length of an episode, and of a person's history
+WITH episodes AS (FROM ({rows}) WHERE "start" IS NOT NULL AND "end" IS NOT NULL)
+SELECT
+    count(DISTINCT "start") > 3 AND (
+        bool_and(day(DATE '1960-01-01' + "start"::INTEGER) = 1) OR bool_and(day(DATE '1970-01-01' + "start"::INTEGER) = 1)
+    ),
+    coalesce(approx_quantile("end" - "start", 0.5), 0),
+    (SELECT coalesce(avg(span), 0) FROM (SELECT max("end") - min("start") AS span FROM episodes GROUP BY __id))
+FROM episodes
 
 -- rows_before: each row of a long file beside the one before
 SELECT person_id, wave, lag(person_id) OVER () AS id_before, lag(wave) OVER () AS wave_before FROM staged

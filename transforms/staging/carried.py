@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
-from sojourn.schemas.errors import StudyError, listing
+from sojourn.schemas.errors import DataError, StudyError, listing
+from sojourn.schemas.outline import TIMED_ROWS
 from sojourn.schemas.study.section import Code, code_text
-from sojourn.schemas.study.series import Series, is_series, resolve
+from sojourn.schemas.study.series import Series, is_series
 from sojourn.schemas.tables.declaration import Column
 from sojourn.schemas.tables.derived import DESIGN_PSU, DESIGN_STRATUM, WEIGHT, Shape, declare
+from sojourn.transforms.staging.doubts import question_values
 from sojourn.transforms.staging.source import Term
 from sojourn.transforms.staging.stage import Stage
 
@@ -16,11 +18,18 @@ _SELECT = "Mend the file, or leave them out with [source] where."
 def by_wave(stage: Stage, given: Series, calendar: list[int], place: str, may_mix: bool = False) -> Term:
     """A value for each wave: an expression where a row is a wave or an episode, else a series along the calendar."""
     layout = stage.study.layout
-    if layout in ("long", "episodes"):
+    if place in stage.variables:
+        return stage.variables[place]
+    if layout in TIMED_ROWS:
         if not isinstance(given, str) or is_series(given):
             raise StudyError(f"{place}: in the {layout} layout this is a column or an expression, not a series.")
         return stage.source.expression(given, place)
-    columns = resolve(given, stage.source.names, place)
+    return along(stage, stage.study.series_named(given), calendar, place, may_mix)
+
+
+def along(stage: Stage, series: Series, calendar: list[int], place: str, may_mix: bool = False) -> Term:
+    """A series as a list with a value for each wave of the calendar."""
+    columns = stage.source.resolve(series, place)
     lacking = [wave for wave in calendar if wave not in columns]
     if len(lacking) == len(calendar):
         raise StudyError(
@@ -36,17 +45,31 @@ def add_covariates(stage: Stage, calendar: list[int]) -> tuple[dict[str, float |
     """Add `fixed_0`, ... and `varying_0`, ...; return the fills and, for durations, each series' waves."""
     covariates = stage.study.covariates
     for at, (name, text) in enumerate(covariates.fixed.items()):
-        stage.terms[f"fixed_{at}"] = stage.source.expression(text, f"[covariates] fixed.{name}")
+        stage.terms[f"fixed_{at}"] = _fixed(stage, text, f"[covariates] fixed.{name}")
     fills, waves = {}, {}
     for at, (name, varying) in enumerate(covariates.varying.items()):
         place = f"[covariates] varying.{name}"
         if stage.study.layout == "durations":
-            waves[name] = list(resolve(varying.columns, stage.source.names, place))
+            waves[name] = list(stage.source.resolve(varying.columns, place))
         term = by_wave(stage, varying.columns, waves.get(name, calendar), place)
         if varying.fill is not None:
             term, fills[name] = _with_fill(term, varying.fill)
         stage.terms[f"varying_{at}"] = term
     return fills, waves
+
+
+def _fixed(stage: Stage, text: str, place: str) -> Term:
+    term = stage.variables.get(place) or stage.source.expression(text, place)
+    if term.columns is None:
+        return term
+    low, high = (Term(f"list_{end}({term.sql})", term.type, place) for end in ("min", "max"))
+    both = Term(f"({low.sql} || ' and ' || {high.sql})", "VARCHAR", place)
+    if found := stage.source.find(both, "true", Term(f"({low.sql} <> {high.sql})", "BOOLEAN", place)):
+        raise DataError(
+            f"{place}: the value changes from wave to wave for person {found.person} ({found.value}). "
+            "List it under `varying`, or pick one value, as in first_value(x IGNORE NULLS) OVER person."
+        )
+    return low
 
 
 def _with_fill(term: Term, fill: Code) -> tuple[Term, float | str]:
@@ -61,11 +84,11 @@ def add_design(stage: Stage, calendar: list[int]) -> None:
     design, source, layout = stage.study.design, stage.source, stage.study.layout
     if design.weight is not None:
         place = "[design] weight"
-        if is_series(design.weight) and layout not in ("long", "episodes"):
+        if (is_series(design.weight) or place in stage.variables) and layout not in TIMED_ROWS:
             if layout != "wide" or stage.study.recurrence.reported is not None:
                 raise StudyError(f"{place}: a weight for each wave needs a panel's own waves. Name one column.")
             name, term = "wave_weight", by_wave(stage, design.weight, calendar, place)
-        elif layout in ("long", "episodes"):
+        elif layout in TIMED_ROWS:
             name, term = "weight" if design.replicates else "wave_weight", by_wave(stage, design.weight, [], place)
         else:
             name, term = "weight", source.expression(str(design.weight), place)
@@ -77,7 +100,7 @@ def add_design(stage: Stage, calendar: list[int]) -> None:
             stage.terms[name] = whole if term.type == "DOUBLE" else term.cast("VARCHAR")
     if design.replicates is not None:
         place = "[design] replicates"
-        columns = resolve(design.replicates, source.names, place)
+        columns = source.members.columns(design.replicates, place)
         if 0 in columns:
             raise StudyError(
                 f"{place}: {columns[0]!r} has the number 0, which usually marks the full-sample weight. "
@@ -96,16 +119,16 @@ def add_design(stage: Stage, calendar: list[int]) -> None:
 def check_carried(stage: Stage) -> None:
     """Refuse staged covariates and design columns that the tables cannot carry."""
     terms, layout = stage.terms, stage.study.layout
-    for name, term in terms.items():
-        if name.startswith("fixed_") and layout in ("long", "episodes"):
+    for name in terms:
+        if name.startswith("fixed_") and layout in TIMED_ROWS:
             stage.refuse_changing(
                 name, "List it under `varying`, or pick one value, as in min(x) OVER (PARTITION BY id)."
             )
-        if name.startswith(("fixed_", "varying_")) and term.type == "VARCHAR":
-            _warn_of_stray_text(stage, name, term)
+    question_values(stage)
     for name in ("design_stratum", "design_psu"):
         if name in terms:
-            stage.refuse(f"{name} IS NULL", f"{terms[name].place}: the value is missing", _SELECT)
+            missing = f"{name} IS NULL AND source_row IS NOT NULL"
+            stage.refuse(missing, f"{terms[name].place}: the value is missing", _SELECT)
             stage.refuse_changing(name, "A person belongs to one stratum and one PSU.")
     unusable = "NOT coalesce(w >= 0 AND isfinite(w), false)"
     fault, shown = "[design] weight: the weight is negative or missing", "coalesce(CAST(w AS VARCHAR), 'missing')"
@@ -121,20 +144,6 @@ def check_carried(stage: Stage) -> None:
         stage.refuse(unusable, "[design] replicates: a weight is negative or missing", mend, shown, rows)
         for name in ("weight", "replicates"):
             stage.refuse_changing(name, "With replicates, a person has one set of weights.")
-
-
-def _warn_of_stray_text(stage: Stage, name: str, term: Term) -> None:
-    """One 'n/a' makes a column of numbers text, and a model would then take each number as a category."""
-    values = f"SELECT DISTINCT v FROM (SELECT {replace(term, sql=name).values} AS v FROM staged)"
-    ((n_numbers, n_words, word),) = stage.fetch(
-        "SELECT count(n), count(v) - count(n), min(v) FILTER (n IS NULL) "
-        f"FROM (SELECT v, TRY_CAST(v AS DOUBLE) AS n FROM ({values}))"
-    )
-    if 0 < 3 * n_words < n_numbers:
-        stage.warnings.append(
-            f"{term.place} is text, and so a category in models, since it holds {word!r} among its numbers. "
-            "If that means no value, list it under [source] missing."
-        )
 
 
 def carried_shape(stage: Stage, shape: Shape) -> Shape:

@@ -1,7 +1,6 @@
 """States and yes-or-no values as small integer codes. A value that the study does not account for is refused."""
 
 import re
-import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +11,7 @@ from sojourn.schemas.sql import literal
 from sojourn.schemas.study.codes import CodeRange
 from sojourn.schemas.study.panel import EventCodes
 from sojourn.schemas.study.section import Code, code_text
+from sojourn.transforms.staging.doubts import folded
 from sojourn.transforms.staging.source import Culprit, SourceView, Term, as_number
 
 # Several codes may share a state, as job numbers do.
@@ -126,14 +126,10 @@ def _recoded(
     return recoded
 
 
-def _folded(state: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", state).casefold().removesuffix(".").split())
-
-
 def _refuse_twins(values: Values, known: Sequence[str], key: str | None) -> None:
-    spellings = {_folded(name): name for name in known}
+    spellings = {folded(name): name for name in known}
     for value, text in values.texts.items():
-        if (twin := spellings.setdefault(_folded(text), text)) != text:
+        if (twin := spellings.setdefault(folded(text), text)) != text:
             other = values.find([raw for raw, spelled in values.texts.items() if spelled == twin]) or repr(twin)
             mend = f'{key} = {{ "{text}" = ["{twin}", "{text}"], ... }}' if key else "lower(...) around the column"
             how = "letter case" if twin.casefold() == text.casefold() else "how they are typed"

@@ -9,7 +9,7 @@ from sojourn.transforms.queries import queries
 from sojourn.transforms.staging.source import Term
 from sojourn.transforms.staging.stage import Stage, date_literal
 
-_WAVE_OF_DATE = {
+WAVE_OF_DATE = {
     "day": "({0} - DATE '1970-01-01')",
     # Weeks begin on a Monday.
     "week": "floor(({0} - DATE '1969-12-29') / 7)",
@@ -30,7 +30,7 @@ def add_episodes(stage: Stage, episodes: Episodes) -> list[int]:
         raise StudyError("[episodes]: start, end and until should be all dates or all numbers.")
     if rest:
         end = replace(end, sql=f"coalesce({end.sql}, {rest[0].sql})")
-    wave = _WAVE_OF_DATE[episodes.unit] if start.type == "DATE" else "floor({0})"
+    wave = WAVE_OF_DATE[episodes.unit] if start.type == "DATE" else "floor({0})"
     first, last = (Term(wave.format(term.sql), "DOUBLE", term.place) for term in (start, end))
     ((low, high),) = source.fetch(source.select(f"min({first.sql}), max({last.sql})"), "[episodes] start, end")
     mend = "If it stands for no date, list it under [source] missing, and close open episodes with [episodes] until."
@@ -50,7 +50,7 @@ def add_episodes(stage: Stage, episodes: Episodes) -> list[int]:
     if start.type != "DATE":
         _refuse_spelled_dates(stage, start, end)
         if episodes.unit != "day":
-            _question_day_counts(stage, int(low), int(high))
+            _question_day_counts(stage, start, end, int(low), int(high))
     return list(range(int(low), int(high) + 1))
 
 
@@ -66,7 +66,7 @@ def _refuse_spelled_dates(stage: Stage, start: Term, end: Term) -> None:
             )
 
 
-def _question_day_counts(stage: Stage, low: int, high: int) -> None:
+def _question_day_counts(stage: Stage, start: Term, end: Term, low: int, high: int) -> None:
     """Excel counts days from 1900, Stata, SAS and R from 1960 or 1970. Months since the year 0 lie in between."""
     doubt = (
         f"[episodes] start, end: the numbers {low} to {high} look like dates stored as counts of days. If so, write "
@@ -74,7 +74,12 @@ def _question_day_counts(stage: Stage, low: int, high: int) -> None:
     )
     if low > 12 * 2100 and high < 80_000:
         raise DataError(doubt)
-    if 5_000 < low < 12 * 1900 and high - low > 100:
+    if not 5_000 < low <= 12 * 2100 or high - low <= 100:
+        return
+    rows = stage.source.select(f'__id, {start.sql} AS "start", {end.sql} AS "end"')
+    ((on_firsts, length, life),) = stage.source.fetch(queries("staging")["day_counts"].format(rows=rows), start.place)
+    has_unit = "unit" in (stage.study.episodes.model_fields_set if stage.study.episodes else ())
+    if low < 12 * 1900 or on_firsts or (has_unit and length > 60) or life > 12 * 80:
         stage.warnings.append(doubt)
 
 

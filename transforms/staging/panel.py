@@ -3,16 +3,21 @@
 from dataclasses import dataclass, replace
 
 from sojourn.schemas.errors import DataError, StudyError, listing, nearest
-from sojourn.schemas.limits import MAX_PERIODS_PER_SPELL, MAX_WAVES
+from sojourn.schemas.limits import MAX_PERIODS_PER_SPELL
 from sojourn.schemas.study.panel import Panel, Present
-from sojourn.schemas.study.series import resolve
+from sojourn.schemas.study.section import code_text
 from sojourn.schemas.tables.derived import AT_RISK, ATTRITION
+from sojourn.transforms.expressions.binding import types_of
 from sojourn.transforms.queries import queries
+from sojourn.transforms.staging.calendar import add_wave
 from sojourn.transforms.staging.carried import by_wave
 from sojourn.transforms.staging.coding import code_flags, code_states
-from sojourn.transforms.staging.episodes import NOT_A_WAVE, add_episodes, check_episodes
-from sojourn.transforms.staging.source import Term
+from sojourn.transforms.staging.doubts import cut_ids, odd_codes
+from sojourn.transforms.staging.episodes import add_episodes, check_episodes
+from sojourn.transforms.staging.grid import add_variables, derived_calendar
+from sojourn.transforms.staging.source import Term, as_number
 from sojourn.transforms.staging.stage import Stage
+from sojourn.transforms.variables.uses import plan_uses, state_key
 
 
 @dataclass(frozen=True)
@@ -25,15 +30,14 @@ def add_panel(stage: Stage) -> Waves:
     """Add `state`, `present` and `elapsed`, and where a row is not a person, the row's waves."""
     study, source = stage.study, stage.source
     panel = study.panel or Panel()
-    place = "[panel] event" if panel.event is not None else "[panel] state"
     if study.episodes is not None:
         calendar, term = (
             add_episodes(stage, study.episodes),
             source.expression(study.episodes.state, "[episodes] state"),
         )
     else:
-        given = panel.event or panel.state or ""
-        calendar = _add_wave(stage, panel.wave) if panel.wave else list(resolve(given, source.names, place))
+        calendar = _lay_out(stage, panel)
+        place, given = state_key(study)
         term = by_wave(stage, given, calendar, place, may_mix=True)
     present = None if panel.present is None else _add_present(stage, panel.present, calendar)
     if panel.event is not None:
@@ -41,16 +45,44 @@ def add_panel(stage: Stage) -> Waves:
         term, states = code_flags(source, term, mend, panel.event_codes, present), [AT_RISK]
     else:
         term, states = code_states(source, term, panel.states, present)
+        if panel.states is None and (odd := odd_codes([n for name in states if (n := as_number(name)) is not None])):
+            stage.warnings.append(
+                f"{term.place}: {listing(map(code_text, odd))} counts as a state, and looks like a code for no answer. "
+                "If it is one, list it under [source] missing; if not, name the states under [panel] states."
+            )
     if present is not None:
         each = f"list_transform(list_zip({term.sql}, {present.sql}), lambda __p: CASE WHEN __p[2] THEN __p[1] END)"
         term = replace(term, sql=each if term.columns else f"CASE WHEN {present.sql} THEN {term.sql} END")
     stage.terms["state"] = term
     if study.spells.elapsed is not None:
-        stage.terms["elapsed"] = source.number(source.expression(study.spells.elapsed, "[spells] elapsed")).cast(
-            "DOUBLE"
-        )
+        stage.terms["elapsed"] = _elapsed(stage, study.spells.elapsed, term)
     _check_names(stage, calendar, states)
     return Waves(calendar, states)
+
+
+def _lay_out(stage: Stage, panel: Panel) -> list[int]:
+    """The calendar of a wide or a long file, along which the study's variables are then worked out."""
+    study, source = stage.study, stage.source
+    files = {link: list(types_of(source.con, table)) for link, table in stage.linked.items()}
+    uses, (place, given) = plan_uses(study, source.names, files), state_key(study)
+    if panel.wave is not None:
+        calendar = add_wave(stage, panel.wave)
+    elif uses is not None and place in uses.outputs:
+        calendar = derived_calendar(stage, uses)
+    else:
+        calendar = list(source.resolve(study.series_named(given), place))
+    if uses is not None and calendar:
+        add_variables(stage, uses, calendar)
+    return calendar
+
+
+def _elapsed(stage: Stage, text: str, state: Term) -> Term:
+    place = "[spells] elapsed"
+    term = stage.source.number(stage.variables.get(place) or stage.source.expression(text, place)).cast("DOUBLE")
+    if term.columns is None:
+        return term
+    first_seen = f"list_position({state.map('(', ' IS NOT NULL)', 'BOOLEAN').sql}, true)"
+    return Term(f"list_extract({term.sql}, {first_seen})", "DOUBLE", place)
 
 
 def _add_present(stage: Stage, present: Present, calendar: list[int]) -> Term:
@@ -59,25 +91,6 @@ def _add_present(stage: Stage, present: Present, calendar: list[int]) -> Term:
     test = "<> 0" if present.min is None and present.max is None else f"BETWEEN ({low})::DOUBLE AND ({high})::DOUBLE"
     stage.terms["present"] = term.map("(", f" {test})", "BOOLEAN")
     return stage.terms["present"]
-
-
-def _add_wave(stage: Stage, text: str) -> list[int]:
-    source, place = stage.source, "[panel] wave"
-    term = source.expression(text, place)
-    if term.type == "DATE":
-        raise StudyError(
-            f'{place}: a wave is a whole number. For months, write "12 * year({text}) + month({text}) - 1".'
-        )
-    term = source.number(term)
-    query = source.select(f"DISTINCT {term.sql}") + f" LIMIT {MAX_WAVES + 2}"
-    waves = [wave for (wave,) in source.fetch(query, place) if wave is not None]
-    if not all(abs(wave) < 1e9 and wave == int(wave) for wave in waves):
-        found = source.find(term, f"{NOT_A_WAVE} OR v <> floor(v)")
-        raise DataError(f"{place}: {found} is not a whole number of up to nine digits. Count waves in a smaller unit.")
-    if len(waves) > MAX_WAVES:
-        raise DataError(f"{place}: the waves are more than the limit of {MAX_WAVES:,}. Count them in a larger unit.")
-    stage.terms["wave"] = term.cast("INTEGER")
-    return sorted(map(int, waves))
 
 
 def _check_names(stage: Stage, calendar: list[int], states: list[str]) -> None:
@@ -126,7 +139,9 @@ def check_panel(stage: Stage) -> None:
         before = queries("staging")["rows_before"]
         mend = "A person has one row a wave: add a column to [source] id, or choose rows with [source] where."
         repeated = "person_id = id_before AND wave = wave_before"
-        stage.refuse(repeated, "[panel] wave: a wave is repeated", mend, "'wave ' || wave", f"({before})")
+        stage.refuse(
+            repeated, "[panel] wave: a wave is repeated", cut_ids(stage) or mend, "'wave ' || wave", f"({before})"
+        )
     if study.episodes is not None:
         check_episodes(stage, study.episodes)
     if stage.holds("list_count(state) = 0" if study.layout == "wide" else "state IS NULL"):

@@ -1,7 +1,7 @@
 """Stage a source for a study, and plan its derivation."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
@@ -14,6 +14,7 @@ from sojourn.schemas.tables.derived import ATTRITION, Shape
 from sojourn.transforms.plan import Plan, Tally
 from sojourn.transforms.queries import queries
 from sojourn.transforms.staging.carried import add_covariates, add_design, carried_shape, check_carried
+from sojourn.transforms.staging.doubts import cut_ids
 from sojourn.transforms.staging.durations import Times, add_durations, check_durations, durations_order
 from sojourn.transforms.staging.panel import add_panel, check_panel, panel_order
 from sojourn.transforms.staging.periods import add_periods, check_periods, periods_order
@@ -28,6 +29,7 @@ class Prepared:
     cuts: list[Cut]
     tally: Tally
     warnings: list[str]
+    sql: list[str]
 
     @property
     def outline(self) -> Outline:
@@ -56,9 +58,10 @@ def stage_source(
     table: str,
     batch_rows: int,
     name_row: Callable[[int], str] = lambda row: f"row {row + 1:,}",
+    linked: Mapping[str, str] | None = None,
 ) -> Prepared:
     """Resolve the study against the table, refuse what is at fault, and leave the staged rows in a TEMP table."""
-    stage = Stage(study, SourceView(con, study, table))
+    stage = Stage(study, SourceView(con, study, table), linked=linked or {})
     tally = _count_rows(stage)
     is_panel, reported = study.layout in ("wide", "long", "episodes"), study.recurrence.reported
     calendar, states, destinations = list[int](), list[str](), list[str]()
@@ -99,6 +102,8 @@ def stage_source(
     cuts = cut(con, _row_size(stage, times), stage.one_row_each, _fitting(batch_rows, shape))
     n_persons = sum(one.n_persons for one in cuts)
     tally["persons", "persons", "left out: [source] where"] = _count_persons(stage, tally) - n_persons
+    stage.source.detach()
+    carried = {name: f"[covariates] {key}.{name}" for key, names in study.covariates for name in names}
     outline = Outline(
         layout=study.layout,
         calendar=calendar,
@@ -107,6 +112,7 @@ def stage_source(
         absorbing=[state for state in states if state in study.spells.absorbing],
         fixed=list(study.covariates.fixed),
         varying={name: varying.lag for name, varying in study.covariates.varying.items()},
+        looking_ahead=[name for name in carried if carried[name] in stage.looking_ahead],
         event_indicator=study.panel is not None and study.panel.event is not None,
         seam=None if seam[0] is None else (seam[0], calendar[0] if seam[1] is None else seam[1]),
         bracketed=study.durations is not None and study.durations.duration is None,
@@ -126,7 +132,7 @@ def stage_source(
         series_waves=series_waves,
         grouped=times.whole and not outline.bracketed,
     )
-    return Prepared(plan, cuts, tally, stage.warnings)
+    return Prepared(plan, cuts, tally + stage.tally, [*stage.source.members.warnings, *stage.warnings], stage.script)
 
 
 def _clock(whole: bool) -> str:
@@ -167,13 +173,15 @@ def _check_ids(stage: Stage, name_row: Callable[[int], str]) -> None:
             f"[source] id: {' or '.join(source.ids)} is blank in {name_row(row)}{more}. "
             "Fill it in, or leave such rows out with [source] where."
         )
+    if rounded := cut_ids(stage):
+        stage.warnings.append(rounded)
     if stage.one_row_each:
         rows = f"({queries('staging')['ids_before']})"
         mend = (
             "A wide file has one row for each person: remove the repeats, add a column to [source] id, "
             'or, if a row is a wave, write layout = "long".'
         )
-        stage.refuse("person_id = id_before", "[source] id: the id is repeated", mend, rows=rows)
+        stage.refuse("person_id = id_before", "[source] id: the id is repeated", rounded or mend, rows=rows)
     elif len(source.ids) > 1:
         parts = [source.id_part(name) for name in source.ids]
         dashed = " OR ".join(f"contains({part}, '-')" for part in parts)

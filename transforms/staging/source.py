@@ -1,32 +1,34 @@
 """The study's expressions and series as SQL over the source, with its missing codes and `where` applied."""
 
 import math
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import duckdb
 
-from sojourn.schemas.errors import DataError, StudyError, nearest
-from sojourn.schemas.sql import identifier, literal, mentioned
+from sojourn.schemas.errors import DataError
+from sojourn.schemas.sql import bare_key, identifier, literal, mentioned
 from sojourn.schemas.study import Study
 from sojourn.schemas.study.section import Code, code_text
-from sojourn.schemas.study.series import find_column, is_pattern, resolve
+from sojourn.schemas.study.series import find_column, is_series
+from sojourn.transforms.expressions.binding import (
+    NUMBERS,
+    VALUE_FAULTS,
+    Binder,
+    bracketed,
+    first_line,
+    storable,
+    stored_type,
+    types_of,
+)
+from sojourn.transforms.expressions.syntax import Syntax, checked
+from sojourn.transforms.staging.members import Members
 
-# Faults of a value, which only show when a query runs.
-VALUE_FAULTS = (duckdb.DataError, duckdb.InvalidInputException)
-
-_TYPES = {
-    **dict.fromkeys(
-        ("BOOLEAN", "TINYINT", "UTINYINT", "SMALLINT", "USMALLINT", "INTEGER", '"NULL"', "NULL"), "INTEGER"
-    ),
-    **dict.fromkeys(("UINTEGER", "BIGINT"), "BIGINT"),
-    **dict.fromkeys(("UBIGINT", "HUGEINT", "UHUGEINT", "FLOAT", "DOUBLE", "DECIMAL"), "DOUBLE"),
-    **dict.fromkeys(("VARCHAR", "ENUM", "UUID", "TIME"), "VARCHAR"),
-    **dict.fromkeys(("DATE", "TIMESTAMP", "TIMESTAMP_S", "TIMESTAMP_MS", "TIMESTAMP_NS"), "DATE"),
-}
-_NUMBERS = ("INTEGER", "BIGINT", "DOUBLE")
+# What the grid adds: values for each row of the source, and rows for waves that a long file lacks.
+VALUES, GAPS = "sojourn_values", "sojourn_gaps"
+# Stands for a column's name in a list that the grid made.
+AT_WAVE = "at wave "
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Term:
 
     @property
     def is_number(self) -> bool:
-        return self.type in _NUMBERS
+        return self.type in NUMBERS
 
     @property
     def values(self) -> str:
@@ -73,7 +75,8 @@ class Culprit:
 
     def __str__(self) -> str:
         value = repr(self.value) if isinstance(self.value, str) else code_text(self.value)
-        return f"{value} ({f'column {self.column}, ' if self.column else ''}person {self.person})"
+        column = self.column if not self.column or self.column.startswith(AT_WAVE) else f"column {self.column}"
+        return f"{value} ({f'{column}, ' if column else ''}person {self.person})"
 
 
 class SourceView:
@@ -81,10 +84,18 @@ class SourceView:
 
     def __init__(self, con: duckdb.DuckDBPyConnection, study: Study, table: str) -> None:
         self.con, self.table = con, table
-        self.types = {name: kind for name, kind, *_ in con.execute(f"DESCRIBE {table}").fetchall()}
+        self.types = types_of(con, table)
         self.names = list(self.types)
         self.ids = [find_column(name, self.names, "[source] id") for name in study.source.id]
+        self.binder = Binder(con, study.source.date_format, self.ids)
+        self.members = Members(con, study, table, self.names)
+        self.resolve = self.members.resolve
         self._codes = self._missing_codes(study)
+        # The columns whose codes the study gives one by one.
+        self.declared = set(self._codes) if isinstance(study.source.missing, dict) else set()
+        self._variables = [*study.series, *study.derive]
+        self._attached: list[str] = []
+        self._has_gaps = False
         self._defined: dict[str, str] = {}
         self.where: Term | None = None
         if study.source.where is not None:
@@ -95,24 +106,28 @@ class SourceView:
         for name in used:
             if name not in self._defined:
                 self._defined[name] = self._cleaned([name], place, listed=False).sql
-        is_column = len(used) == 1 and used[0].casefold() == text.casefold()
-        sql = identifier(used[0]) if is_column else f"({text}\n)"
-        if not is_column and re.search(r"\b(random|uuid\w*|gen_random_uuid)\s*\(", text, re.IGNORECASE):
-            raise StudyError(
-                f"{place}: {text!r} would differ each time it is worked out. "
-                "For a sample that repeats, write hash(id) % 10 = 0."
-            )
-        try:
-            if len(self.con.extract_statements(f"SELECT {sql}")) > 1:
-                raise StudyError(f"{place}: {text!r} should be one expression.")
-            described = self.con.execute(f"DESCRIBE SELECT __row, {sql} FROM {self._rows(sql)}").fetchall()
-        except duckdb.Error as error:
-            raise StudyError(f"{place}: {self._explain(error, text)}") from None
-        given = described[-1][1]
-        kind = None if given.endswith("]") else _TYPES.get(re.split(r"[( ]", given)[0])
-        if kind is None or len(described) != 2:
-            raise StudyError(f"{place}: {text!r} gives {given}, and should give one number, text or date.")
-        return Term(sql, given, place).cast(kind)
+        sql = checked(text, place, self.names, self._variables)
+        if used and used[0].casefold() == text.casefold():
+            kind = types_of(self.con, self._rows(sql))[used[0]]
+        else:
+            sql, kind = self.binder.bind(sql, self._rows(sql), place, text)
+            sql = f"CASE WHEN __row IS NOT NULL THEN {bracketed(sql)} END" if self._has_gaps else bracketed(sql)
+        return Term(sql, kind, place).cast(storable(kind, text, place))
+
+    def attach(self, names: Sequence[str], has_gaps: bool) -> None:
+        """Let queries name these columns of `VALUES`, and see the rows of `GAPS`."""
+        self._attached, self._has_gaps = [*names, "__wave"], has_gaps
+
+    def detach(self) -> None:
+        if self._attached:
+            self.con.execute(f"DROP TABLE {VALUES}; DROP TABLE IF EXISTS {GAPS}")
+        self._attached, self._has_gaps = [], False
+
+    def has_window(self, sql: str) -> bool:
+        return bool(Syntax.of(sql, "", (), "").nodes("WINDOW"))
+
+    def id_of(self, row: int) -> str:
+        return str(self.con.execute(f"SELECT __id FROM {self._rows('')} WHERE __row = {row}").fetchall()[0][0])
 
     def series(self, columns: Sequence[str | None], place: str, may_mix: bool = False) -> Term:
         """The columns as one list, so that a query costs the same however many waves there are."""
@@ -133,8 +148,8 @@ class SourceView:
         """The kept rows, with the columns that this SQL mentions."""
         if self.where is None or every_row:
             return self._rows(mentions)
-        where = self.where.sql
-        return f"(FROM (SELECT *, {where} AS __kept FROM {self._rows(f'{mentions} {where}')}) WHERE __kept <> 0)"
+        where, kept = self.where.sql, "__kept <> 0" + " OR __row IS NULL" * self._has_gaps
+        return f"(FROM (SELECT *, {where} AS __kept FROM {self._rows(f'{mentions} {where}')}) WHERE {kept})"
 
     def select(self, columns: str, every_row: bool = False) -> str:
         return f"SELECT {columns} FROM {self.relation(columns, every_row)}"
@@ -159,33 +174,41 @@ class SourceView:
 
     def _rows(self, mentions: str) -> str:
         # A column named rowid hides DuckDB's own.
-        row = "row_number() OVER () - 1" if any(name.casefold() == "rowid" for name in self.names) else "rowid"
+        row = "row_number() OVER () - 1" if any(name.casefold() == "rowid" for name in self.names) else "given.rowid"
         parts = [self.id_part(name) for name in self.ids] or [f"CAST({row} + 1 AS VARCHAR)"]
         person = " || '-' || ".join(parts)
         used = (f"{self._defined[name]} AS {identifier(name)}" for name in mentioned(f"({mentions})", self._defined))
-        return f"(SELECT {', '.join([f'{row} AS __row', f'{person} AS __id', *used])} FROM {self.table})"
+        added = mentioned(f"({mentions})", self._attached)
+        columns = ", ".join([f"{row} AS __row", f"{person} AS __id", *used, *added])
+        rows = f"SELECT {columns} FROM {self.table} AS given" + f" POSITIONAL JOIN {VALUES}" * bool(added)
+        return (
+            f"({rows} UNION ALL BY NAME SELECT {', '.join(['__id', *added])} FROM {GAPS})"
+            if self._has_gaps
+            else f"({rows})"
+        )
 
     def id_part(self, name: str) -> str:
         text = f"CAST({identifier(name)} AS VARCHAR)"
         return f"nullif({text}, '')" if self.types[name] == "VARCHAR" else rf"regexp_replace({text}, '\.0+$', '')"
 
     def _missing_codes(self, study: Study) -> dict[str, tuple[Code, ...]]:
-        missing = study.source.missing
+        missing, in_source = study.source.missing, set(map(str.casefold, self.names))
         codes: dict[str, tuple[Code, ...]] = {}
         if isinstance(missing, list):
             codes = dict.fromkeys(self.names, tuple(missing))
         else:
             for key, listed in missing.items():
                 place = "[source] missing"
-                names = resolve(key if is_pattern(key) else [key], self.names, place).values()
+                series = [key] if key.strip().casefold() in in_source else study.series_named(key)
+                names = self.members.columns(series if is_series(series) else [key], place).values()
                 codes |= {name: (*codes.get(name, ()), *listed) for name in names}
         return {name: listed for name, listed in codes.items() if name not in self.ids}
 
     def _cleaned(self, columns: Sequence[str | None], place: str, listed: bool, may_mix: bool = False) -> Term:
         """SQL over the source's table for a column, or a list of columns, without its missing codes."""
         names = [name for name in columns if name is not None]
-        kinds = {_TYPES.get(re.split(r"[( ]", self.types[name])[0], self.types[name]) for name in names}
-        kind = max(kinds, key=_NUMBERS.index) if kinds <= set(_NUMBERS) else "VARCHAR"
+        kinds = {stored_type(self.types[name]) or self.types[name] for name in names}
+        kind = max(kinds, key=NUMBERS.index) if kinds <= set(NUMBERS) else "VARCHAR"
         kind = kinds.copy().pop() if len(kinds) == 1 else kind
         codes = [set(self._codes.get(name, ())) for name in names]
         shared = set.intersection(*codes)
@@ -195,7 +218,12 @@ class SourceView:
                 return "NULL"
             own = set(self._codes.get(name, ())) - shared
             same = self.types[name] == kind or not (listed or own or shared)
-            return _without(identifier(name) if same else f"CAST({identifier(name)} AS {kind})", own, kind)
+            value = identifier(name) if same else f"CAST({identifier(name)} AS {kind})"
+            if self.types[name] == "FLOAT":
+                value = f"CAST(CAST({identifier(name)} AS VARCHAR) AS {kind})"  # 1.1 as typed, not 1.10000002
+            elif self.types[name] == "VARCHAR" and kinds & set(NUMBERS):
+                value = bare_key(value)  # the other columns have lost the 0 of 01
+            return _without(value, own, kind)
 
         if not listed:
             term = Term(_without(cell(names[0]), shared, kind), kind, place)
@@ -206,7 +234,7 @@ class SourceView:
             term = Term(sql, kind, place, tuple(columns))
         has_words = any(as_number(code) is None for code in set.union(*codes))
         if kind == "VARCHAR" and (has_words or len(kinds) > 1):
-            return self._retyped(term, must=bool(kinds & set(_NUMBERS)) and not may_mix)
+            return self._retyped(term, must=bool(kinds & set(NUMBERS)) and not may_mix)
         return term
 
     def _retyped(self, term: Term, must: bool) -> Term:
@@ -226,25 +254,6 @@ class SourceView:
         whole = not self.con.execute(f"FROM ({numbers}) WHERE n <> floor(n) OR NOT abs(n) < 1e15 LIMIT 1").fetchall()
         return term.cast("DOUBLE").cast("BIGINT" if whole else "DOUBLE")
 
-    def _explain(self, error: duckdb.Error, text: str) -> str:
-        message = first_line(error)
-        if unknown := re.search(r'Referenced (?:column|table) "(.+?)" (?:was )?not found', message):
-            name = text if re.fullmatch(r"[^\W\d][\w.]*", text) else unknown[1]
-            return f"the source has no column {name!r}. {nearest(name, self.names)}"
-        if "GROUP BY" in message:
-            return f"{text!r} sums up many rows. For a value on each row, add OVER (), as in avg(age) OVER ()."
-        if is_pattern(text):
-            return f"{text!r} is a series, and this key takes a column or an expression."
-        ids = [name for name in mentioned(text, self.ids) if "VARCHAR" in message]
-        hint = f" The id is text: write CAST({ids[0]} AS BIGINT)." if ids else ""
-        if isinstance(error, duckdb.ParserException):
-            hint = f" If it is meant as a column: {nearest(text, self.names)}"
-        return f"{text!r} is not a column, and fails as an expression: {message}{hint}"
-
-
-def first_line(error: duckdb.Error) -> str:
-    return re.sub(r"^[\w ]+ Error: ", "", str(error).splitlines()[0]).rstrip(".!") + "."
-
 
 def as_number(code: Code) -> float | None:
     try:
@@ -259,9 +268,9 @@ def _without(value: str, codes: Iterable[Code], kind: str) -> str:
     numbers = sorted({number for code in codes if (number := as_number(code)) is not None})
     words = sorted({literal(str(code).strip().lower()) for code in codes if as_number(code) is None})
     tests = []
-    if numbers and kind in (*_NUMBERS, "VARCHAR"):
+    if numbers and kind in (*NUMBERS, "VARCHAR"):
         listed = ", ".join(literal(number) for number in numbers)
         tests.append(f"list_contains(CAST([{listed}] AS DOUBLE[]), TRY_CAST({value} AS DOUBLE))")
-    if words and kind not in _NUMBERS:
+    if words and kind not in NUMBERS:
         tests.append(f"list_contains([{', '.join(words)}], lower(trim(CAST({value} AS VARCHAR))))")
     return f"CASE WHEN {' OR '.join(tests)} THEN NULL ELSE {value} END" if tests else value

@@ -1,7 +1,8 @@
 """The staged table: the terms that a study uses, under fixed names, sorted by person."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,9 +11,10 @@ import polars as pl
 
 from sojourn.schemas.errors import DataError, listing
 from sojourn.schemas.study import Study
+from sojourn.transforms.expressions.binding import VALUE_FAULTS
+from sojourn.transforms.expressions.dates import date_sql
 from sojourn.transforms.queries import queries
-from sojourn.transforms.staging.dates import date_sql
-from sojourn.transforms.staging.source import VALUE_FAULTS, SourceView, Term
+from sojourn.transforms.staging.source import SourceView, Term
 
 STAGED = "sojourn_staged"
 
@@ -33,6 +35,14 @@ class Stage:
     source: SourceView
     terms: dict[str, Term] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    # The table that holds each link's file.
+    linked: Mapping[str, str] = field(default_factory=dict)
+    # The keys that were worked out on the grid, by their place, and those of them that draw on later waves.
+    variables: dict[str, Term] = field(default_factory=dict)
+    looking_ahead: set[str] = field(default_factory=set)
+    tally: Counter[tuple[str, str, str]] = field(default_factory=Counter)
+    # What the study compiles to.
+    script: list[str] = field(default_factory=list)
 
     @property
     def one_row_each(self) -> bool:
@@ -52,13 +62,21 @@ class Stage:
             for sql, term, (_, kind, *_) in zip(read, terms, kinds, strict=True)
         ]
 
+    def note(self, title: str, statement: str) -> None:
+        self.script.append(f"-- {' '.join(title.split())}\n{statement.strip()};")
+
+    def run(self, title: str, statement: str) -> None:
+        self.source.con.execute(statement)
+        self.note(title, statement)
+
     def build(self, *order: str) -> None:
         """Sort the terms by person, and within a person by `order`."""
         named = (f'{term.sql} AS "{name}"' for name, term in self.terms.items())
-        rows = self.source.select(", ".join(["__id AS person_id", "__row AS source_row", *named]))
+        columns = ",\n        ".join(["__id AS person_id", "__row AS source_row", *named])
         keys = ", ".join(["length(person_id)", "person_id", *order])
+        staging = queries("staging")["staged"].format(columns=columns, rows=self.source.relation(columns), keys=keys)
         try:
-            self.source.con.execute(f"CREATE OR REPLACE TEMP TABLE {STAGED} AS FROM ({rows}) ORDER BY {keys}")
+            self.run("What the study uses, by person. States are numbered from 0", staging)
         except VALUE_FAULTS:
             for term in self.terms.values():
                 self.source.fetch(f"SELECT count(v) FROM ({self.source.select(f'{term.sql} AS v')})", term.place)

@@ -8,7 +8,7 @@ from duckdb import DuckDBPyConnection
 
 from sojourn.schemas.errors import DataError, StudyError, listing, nearest
 from sojourn.schemas.ingested import Count, Ingested
-from sojourn.schemas.sql import identifier
+from sojourn.schemas.sql import bare_key, identifier
 from sojourn.schemas.study.series import find_column
 from sojourn.schemas.study.source import Join
 from sojourn.warehouse.readers.base import Request
@@ -96,7 +96,7 @@ def _row(con: DuckDBPyConnection, query: str) -> tuple[int, ...]:
 def _comparable(con: DuckDBPyConnection, ours: str, theirs: str) -> tuple[str, str]:
     """007 matches 7, as a format without leading zeros requires, unless either file holds both."""
     sides = {"raw.source": f"s.{identifier(ours)}::VARCHAR", "raw.joined": f"j.{identifier(theirs)}"}
-    bare = {table: rf"regexp_replace({key}, '^0*([0-9]+?)(\.0+)?$', '\1')" for table, key in sides.items()}
+    bare = {table: bare_key(key) for table, key in sides.items()}
     safe = all(
         _row(con, f"SELECT count(DISTINCT {key}) = count(DISTINCT {bare[table]}) FROM {table} {key[0]}")[0]
         for table, key in sides.items()

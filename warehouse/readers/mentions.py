@@ -28,6 +28,8 @@ class Mentions:
 
     texts: tuple[str, ...] = ()
     ranges: tuple[tuple[str, str], ...] = ()
+    # Of an NLS variable list, in lower case.
+    questions: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, study: Study) -> Self:
@@ -36,6 +38,8 @@ class Mentions:
             study.model_dump(include=_TABLES, exclude=_NOT_COLUMNS, exclude_defaults=True),
             [source.id, source.where, list(source.missing) if isinstance(source.missing, dict) else []],
             [list(join.on) for join in source.join],
+            [*study.series.values(), *study.groups.values(), *study.derive.values()],
+            [[*link.on.values(), *(() if link.path else link.on)] for link in study.links.values()],
         ]
         return cls.within(given)
 
@@ -44,20 +48,23 @@ class Mentions:
         """Those in some keys' values."""
         found = set(_leaves(given))
         texts = sorted(item for item in found if isinstance(item, str))
-        return cls(tuple(texts), tuple(sorted(item for item in found if isinstance(item, tuple))))
+        pairs = sorted(item for item in found if isinstance(item, tuple))
+        questions = (last.casefold() for first, last in pairs if not first)
+        return cls(tuple(texts), tuple(pair for pair in pairs if pair[0]), tuple(questions))
 
     @cached_property
     def _patterns(self) -> list[re.Pattern[str]]:
         return [pattern_regex(text) for text in self.texts if is_pattern(text)]
 
-    def among(self, columns: Sequence[str]) -> set[str]:
-        """Those of `columns` that are mentioned."""
+    def among(self, columns: Sequence[str], questions: Mapping[str, str | None] | None = None) -> set[str]:
+        """Those of `columns` that are mentioned. `questions` has the question that each answers, if known."""
         position = {column.casefold(): at for at, column in enumerate(columns)}
         plain = [text.strip() for text in self.texts if not is_pattern(text)]
         found = {columns[position[text.casefold()]] for text in plain if text.casefold() in position}
         for expression in plain:
             if expression.casefold() not in position and not expression.isidentifier():
                 found.update(mentioned(expression, columns))
+        found.update(name for name, asked in (questions or {}).items() if str(asked).casefold() in self.questions)
         for pattern in self._patterns:
             found.update(filter(pattern.fullmatch, columns))
         for first, last in self.ranges:
@@ -68,8 +75,11 @@ class Mentions:
 
 
 def _leaves(value: object) -> Iterator[str | tuple[str, str]]:
+    """Each text, each range as its two ends, and each question as a range with no first end."""
     if isinstance(value, str):
         yield value
+    elif isinstance(value, Mapping) and set(value) == {"question"} and isinstance(value["question"], str):
+        yield from (value["question"], ("", value["question"]))
     elif isinstance(value, Mapping | list):
         if isinstance(value, Mapping) and set(value) == {"from", "to"}:
             yield str(value["from"]), str(value["to"])
@@ -95,7 +105,8 @@ def state_codes(study: Study) -> list[str]:
 def state_mentions(study: Study) -> Mentions:
     """The columns that the state or the event is read from."""
     panel, episodes = study.panel, study.episodes
-    return Mentions.within([panel and panel.state, panel and panel.event, episodes and episodes.state])
+    given = [panel and panel.state, panel and panel.event, episodes and episodes.state]
+    return Mentions.within([study.series_named(value) for value in given if value])
 
 
 def missing_words(study: Study) -> dict[str, list[str]]:

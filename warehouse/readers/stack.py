@@ -58,6 +58,7 @@ class Stack:
         self.readers = [open_reader(file, request) for file in files]
         self.variables: dict[str, Variable] = {}
         spellings = {"rowid": "rowid_"}  # DuckDB's name for a row's position, which a column would hide
+        self.doubtful: set[str] = set()  # once stored: the columns that may get a message if a study uses them
         self._own_names: list[dict[str, str]] = []
         for reader in self.readers:
             own = {spellings.setdefault(name.casefold(), name): name for name in reader.names}
@@ -92,6 +93,7 @@ class Stack:
         target.flush()
         for reader, of_file, n_rows in zip(self.readers, columns, rows, strict=True):
             _report(reader, of_file, n_rows, plan, report)
+            self.doubtful |= {name for name in plan.keep if _is_doubtful(reader, name, of_file.get(name))}
         # A delimiter at the end of each line makes a column with no name and no value.
         unnamed = {name for reader in self.readers for name in reader.unnamed}
         empty = [name for name in plan.keep[1:] if name in unnamed and target.types[name] == pl.Null]
@@ -149,6 +151,20 @@ class Stack:
         if not n_rows:
             raise DataError(f"{reader.file}: the file names its columns but has no rows of data.")
         return n_rows
+
+
+def _is_doubtful(reader: Reader, name: str, column: Converter | None) -> bool:
+    if column is None or name.casefold() in map(str.casefold, [*reader.faults, *reader.doubts]):
+        return True
+    has_comma = bool(column.marked) and (column.marks != "." or reader.delimiter == ";" or "," in str(column.marked))
+    # Text in a file of fixed widths may be numbers out of line.
+    return bool(
+        column.stray
+        or column.n_words
+        or column.error
+        or has_comma
+        or (column.is_text and reader.format == "fixed width")
+    )
 
 
 def _settle_marks(reader: Reader, columns: Mapping[str, Converter], plan: StoragePlan) -> None:

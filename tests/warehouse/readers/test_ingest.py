@@ -72,7 +72,7 @@ def test_the_files_and_the_key_of_a_study(tmp_path):
     assert [path.name for path in source_files(study)] == ["a.txt", "a.do", "w.csv"]
     assert ingest_key(study) == ingest_key(study_in(tmp_path, source | {"missing": [9]}, models={"m": {}}))
     assert ingest_key(study) != ingest_key(study_in(tmp_path, source | {"decimal": ","}))
-    assert ingest_key(study) != ingest_key(study_in(tmp_path, source, design={"weight": "w"}))
+    assert ingest_key(study) != ingest_key(study_in(tmp_path, source, links={"rates": {"path": "w.csv", "on": "id"}}))
 
 
 def test_reading_text_imports_no_more_than_it_needs(tmp_path):

@@ -4,7 +4,7 @@ import duckdb
 import pytest
 
 from sojourn.schemas.errors import DataError, StudyError
-from sojourn.transforms.staging.dates import date_sql
+from sojourn.transforms.expressions.dates import date_sql
 
 CON = duckdb.connect()
 DATES = (date(2020, 4, 3), date(2020, 12, 31))

@@ -65,6 +65,25 @@ def date_sql(
     return result
 
 
+def looks_like_dates(con: DuckDBPyConnection, relation: str, expression: str, date_format: str | None) -> str | None:
+    """An example, if the expression gives text and most of a sample of it spells dates."""
+    spellings = [*([date_format] if date_format else []), *SPELLINGS]
+    parsed = f"try_strptime(regexp_replace(v, {literal(_CLOCK)}, ''), [{', '.join(map(literal, spellings))}])"
+    # 10-12 is a band of ages, and 03/04/20 a date.
+    is_date = rf"year({parsed}) >= 1000 OR ({parsed} IS NOT NULL AND regexp_matches(v, '\w\W+\w+\W+\d\d'))"
+    some = f"SELECT {expression} AS v FROM {relation} WHERE {expression} <> '' LIMIT 2000"
+    sample = f"SELECT DISTINCT trim(v) AS v FROM ({some})"
+    try:
+        if _type(con, relation, expression) != "VARCHAR":
+            return None
+        found = _first(
+            con, f"SELECT min(v) FILTER ({is_date}) FROM ({sample}) HAVING 2 * count_if({is_date}) >= count(*)"
+        )
+    except Error:
+        return None  # the expression's own fault is told where it is bound
+    return str(found[0]) if found and found[0] else None
+
+
 def _first(con: DuckDBPyConnection, query: str) -> tuple[object, ...] | None:
     return con.execute(f"{query} LIMIT 1").fetchone()
 

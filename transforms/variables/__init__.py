@@ -1,0 +1,1 @@
+"""Variables over a grid with a row for every person at every wave: series, windows, groups and links."""
