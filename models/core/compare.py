@@ -7,11 +7,13 @@ import polars as pl
 from scipy import sparse
 
 from sojourn.models.core.arrays import Floats
+from sojourn.models.core.conditioning import conditioned
 from sojourn.models.core.estimates import Estimates, chi2_p_value
 from sojourn.models.core.matrix import Matrix
 from sojourn.models.core.newton import independent
 from sojourn.models.core.result import Comparison, Result
 from sojourn.models.core.sample import Sample
+from sojourn.models.core.shards import Shards
 from sojourn.models.core.spec import WithFormula
 from sojourn.models.core.terms import Terms
 from sojourn.schemas.errors import StudyError, listing
@@ -92,12 +94,15 @@ def wald(against: str, estimates: Estimates, free: Floats) -> Comparison:
     rows = vectors[:, (values > 1e-6).sum() :].T / scale
     rows[np.abs(rows * scale) < 1e-6] = 0
     used = (rows != 0).any(axis=0)
-    variance = rows[:, used] @ estimates.covariance[np.ix_(used, used)] @ rows[:, used].T
+    distance, chi2 = rows @ estimates.theta, np.nan
     # With fewer clusters than restrictions the covariance is singular, and there is no test.
-    if not len(rows) or not np.isfinite(variance).all() or np.linalg.cond(variance) > 1e11:
-        return Comparison(against, "wald", np.nan, len(rows), np.nan)
-    distance = rows @ estimates.theta
-    chi2 = float(distance @ np.linalg.solve(variance, distance))
+    if len(rows) and estimates.root is not None:
+        least, _, rank, _ = np.linalg.lstsq(rows @ estimates.root, distance, rcond=1e-12)
+        chi2 = float(least @ least) if rank == len(rows) else np.nan
+    elif len(rows):
+        variance = rows[:, used] @ estimates.covariance[np.ix_(used, used)] @ rows[:, used].T
+        if np.isfinite(variance).all() and np.linalg.cond(variance) <= 1e11:
+            chi2 = float(distance @ np.linalg.solve(variance, distance))
     return Comparison(against, "wald", chi2, len(rows), chi2_p_value(chi2, len(rows), estimates.df))
 
 
@@ -110,24 +115,10 @@ def _free_directions(spec: WithFormula, sample: Sample, result: Result, smaller:
     rows, terms, names = result.rows or sample.rows, result.terms, result.estimates.names
     lesser = Terms.learn(smaller.spec.full_formula(), rows)
 
-    def products(frame: pl.DataFrame) -> tuple[Floats, Floats, Floats]:
-        large, small, ones = terms.matrix(frame), lesser.matrix(frame), np.ones(frame.height)
-        return large.gram(ones), _cross(large, small), np.diag(small.gram(ones))
-
-    gram, cross, squares = rows.sum(products)
-    basis = independent(gram)[1]
-    outside = squares - ((basis.T @ cross) ** 2).sum(axis=0) > 1e-9 * squares
-    if outside.any():
-        raise StudyError(
-            f"compare: {smaller.name!r} is not nested in this model, which lacks its "
-            f"{listing(np.array(lesser.names)[outside])}. Put `compare` on the larger model."
-        )
-    inside = basis @ (basis.T @ cross)
-    # Drop what rounding leaves where a column plays no part.
-    inside[np.abs(inside) * np.sqrt(np.diag(gram))[:, None] < 1e-7 * np.sqrt(squares)] = 0
+    inside = _within(terms, lesser, rows, smaller.name)
     place = {name: j for j, name in enumerate(names)}
     copies = result.positions or [np.array([place.get(name, -1) for name in terms.names], dtype=int)]
-    free, covered = [], np.isin(names, restricted)
+    free, covered = [], np.isin(names, restricted) | np.isin([name.rpartition(":")[2] for name in names], restricted)
     for positions in copies:
         block = np.zeros((len(names), inside.shape[1]))
         block[positions[positions >= 0]] = inside[positions >= 0]
@@ -136,14 +127,49 @@ def _free_directions(spec: WithFormula, sample: Sample, result: Result, smaller:
     return np.hstack([*free, np.eye(len(names))[:, ~covered]])
 
 
-def _cross(one: Matrix, other: Matrix) -> Floats:
-    """one' other."""
+@dataclass(frozen=True)
+class _Pair:
+    x: Matrix
+    smaller: Matrix
+
+    @property
+    def weights(self) -> Floats:
+        return np.ones(self.x.shape[0])
+
+
+def _within(terms: Terms, lesser: Terms, rows: Shards[pl.DataFrame], name: str) -> Floats:
+    """The coefficients of `terms` that give each column of `lesser`."""
+    same = np.array(terms.names)[:, None] == np.array(lesser.names)
+    if same.any(axis=0).all():
+        return np.asarray(same, dtype=float)
+
+    def products(pair: _Pair) -> tuple[Floats, Floats]:
+        weights = pair.x.tempered(pair.weights)
+        return _cross(pair.x, pair.smaller, weights), np.diag(pair.smaller.gram(weights))
+
+    pairs, gram, done = conditioned(rows.keep(lambda frame: _Pair(terms.matrix(frame), lesser.matrix(frame))), terms)
+    cross, squares = pairs.sum(products)
+    basis = independent(gram)[1]
+    outside = squares - ((basis.T @ cross) ** 2).sum(axis=0) > 1e-9 * squares
+    if outside.any():
+        raise StudyError(
+            f"compare: {name!r} is not nested in this model, which lacks its "
+            f"{listing(np.array(lesser.names)[outside])}. Put `compare` on the larger model."
+        )
+    inside = done.turn @ (basis @ (basis.T @ cross))
+    # Drop what rounding leaves where a column plays no part.
+    inside[np.abs(inside) * done.sizes[:, None] < 1e-7 * np.sqrt(squares)] = 0
+    return np.where(same.any(axis=0), same, inside)
+
+
+def _cross(one: Matrix, other: Matrix, weights: Floats) -> Floats:
+    """one' diag(weights) other."""
     result = np.empty((one.shape[1], other.shape[1]))
     shape = (one.by_cell.shape[0], other.by_cell.shape[0])
-    pairs = sparse.coo_array((np.ones(len(one.cell)), (one.cell, other.cell)), shape).tocsr()
+    pairs = sparse.coo_array((weights, (one.cell, other.cell)), shape).tocsr()
     result[np.ix_(one.cell_columns, other.cell_columns)] = (one.by_cell.T @ pairs @ other.by_cell).toarray()
     for column, values in zip(other.row_columns, other.by_row, strict=True):
-        result[:, column] = one.tdot(values)
+        result[:, column] = one.tdot(weights * values)
     for column, values in zip(one.row_columns, one.by_row, strict=True):
-        result[column] = other.tdot(values)
+        result[column] = other.tdot(weights * values)
     return result

@@ -43,6 +43,8 @@ class Estimates:
     df: float | None = None
     # Under replicate weights, a row of estimates for each.
     refits: Floats | None = None
+    # covariance = root root', if terms are so nearly collinear that a quadratic form in it would be lost to rounding.
+    root: Floats | None = None
 
     @classmethod
     def of(cls, names: Sequence[str], maximum: Maximum, covariance: Floats, df: float | None) -> Self:
@@ -68,6 +70,7 @@ class Estimates:
         usable = np.where(np.outer(finite, finite), self.covariance, 0)
         with np.errstate(invalid="ignore"):
             errors = np.sqrt(np.maximum(((gradients @ usable) * gradients).sum(axis=1), 0))
+            errors = errors if self.root is None else np.linalg.norm(gradients @ self.root, axis=1)
         unknown = (gradients[:, ~finite & self.known] != 0).any(axis=1) | self.undetermined(gradients)
         return np.where(unknown, np.nan, errors)
 
@@ -80,7 +83,11 @@ class Estimates:
             for j, step in enumerate(np.where(spread > 0, 1e-4 * spread, 1e-6)):
                 shift = np.eye(1, len(self.theta), j)[0] * step
                 gradients[:, j] = (function(self.theta + shift) - function(self.theta - shift)) / (2 * step)
-            errors = np.where(self.diverges(gradients), np.nan, self.errors(gradients))
+            errors = self.errors(gradients)
+            if self.root is not None:
+                moves = [function(self.theta + step) - function(self.theta - step) for step in 1e-3 * self.root.T]
+                errors = np.where(self.undetermined(gradients), np.nan, np.linalg.norm(moves, axis=0) / 2e-3)
+            errors = np.where(self.diverges(gradients), np.nan, errors)
             return np.where(self.undetermined(gradients), np.nan, value), errors
 
     def table(self) -> pl.DataFrame:
@@ -111,15 +118,20 @@ class Estimates:
         return pl.DataFrame({"term": names[row], "other_term": names[column], "value": value})
 
     def to_json(self) -> dict[str, Any]:
-        arrays = {name: getattr(self, name) for name in ("theta", "covariance", "unbounded", "null")}
+        arrays = {name: getattr(self, name) for name in ("theta", "covariance", "unbounded", "null", "root")}
         lists = {name: None if array is None else _with_nulls(array) for name, array in arrays.items()}
         return {"names": self.names, "missing": list(self.missing.items()), "df": self.df, **lists}
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         theta, covariance = (np.array(stored[name], dtype=float) for name in ("theta", "covariance"))
-        unbounded, null = (None if stored[name] is None else np.array(stored[name]) for name in ("unbounded", "null"))
-        return cls(stored["names"], theta, covariance, dict(stored["missing"]), unbounded, null, stored["df"])
+        unbounded, null, root = (
+            None if stored.get(name) is None else np.array(stored[name]) for name in ("unbounded", "null", "root")
+        )
+        covariance = covariance.reshape(len(theta), len(theta))
+        return cls(
+            stored["names"], theta, covariance, dict(stored["missing"]), unbounded, null, stored["df"], root=root
+        )
 
 
 def _with_nulls(array: Floats) -> Any:

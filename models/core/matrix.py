@@ -25,6 +25,8 @@ class Matrix:
     cell_columns: Ints
     by_row: Floats
     row_columns: Ints
+    # If some rows hold outliers: a factor on each row's weight that brings it down to the size of the others.
+    damping: Floats | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -108,7 +110,45 @@ class Matrix:
         return result
 
     def take(self, rows: Ints) -> "Matrix":
-        return replace(self, cell=self.cell[rows], by_row=np.ascontiguousarray(self.by_row[:, rows]))
+        by_row, damping = np.ascontiguousarray(self.by_row[:, rows]), self.damping
+        return replace(self, cell=self.cell[rows], by_row=by_row, damping=None if damping is None else damping[rows])
+
+    def tempered(self, weights: Floats) -> Floats:
+        return weights if self.damping is None else weights * self.damping
+
+    @property
+    def largest(self) -> Floats:
+        """The largest absolute value in each column."""
+        result = np.zeros(self.shape[1])
+        np.maximum.at(result, self.cell_columns[self.by_cell.indices], np.abs(self.by_cell.data))
+        result[self.row_columns] = self._largest
+        return result
+
+    def sizes(self, units: Floats) -> Floats:
+        """The largest absolute value in each row, with column j counted in `units[j]`."""
+        cells, entries = np.zeros(self.by_cell.shape[0]), self.by_cell.tocoo()
+        np.maximum.at(cells, entries.row, np.abs(entries.data) / units[self.cell_columns[entries.col]])
+        result = cells.take(self.cell)
+        for values, unit in zip(self.by_row, units[self.row_columns], strict=True):
+            result = np.maximum(result, np.abs(values) / unit) if np.isfinite(unit) else result
+        return result
+
+    def mixed(self, by: Floats) -> "Matrix":
+        """X by, where few columns of `by` differ from those of the identity."""
+        changed = (by != np.eye(len(by))).any(axis=0)
+        if not changed.any():
+            return self
+        dense = np.flatnonzero(changed & by[self.row_columns].any(axis=0))
+        among_cells = sparse.csr_array(by[np.ix_(self.cell_columns, self.cell_columns)])
+        mixed = replace(self, by_cell=sparse.csr_array(self.by_cell @ among_cells))
+        return mixed.with_columns(dense, np.array([self.dot(by[:, j]) for j in dense])) if len(dense) else mixed
+
+    def with_columns(self, columns: Ints, values: Floats) -> "Matrix":
+        """With a row of `values` in place of each of these columns."""
+        cells, rows = (np.flatnonzero(~np.isin(own, columns)) for own in (self.cell_columns, self.row_columns))
+        by_row, row_columns = np.vstack([self.by_row[rows], values]), np.append(self.row_columns[rows], columns)
+        by_cell = sparse.csr_array(self.by_cell[:, cells])
+        return Matrix(self.cell, by_cell, self.cell_columns[cells], by_row, row_columns, self.damping)
 
     def shifted(self, by: Floats) -> "Matrix":
         """With `by[j]` subtracted from column j."""

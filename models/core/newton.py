@@ -5,7 +5,7 @@ data does not determine are found and named, and the other parameters are taken 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,8 @@ _COLLINEAR = 1e-11
 _NEAR, _CLOSE, _DONE = 1e-4, 1e-7, 1e-12
 # Shares of the largest information: below the first it is lost in rounding, below the second in differencing.
 _ROUNDING, _FLAT = 1e-11, 1e-9
+# Information, as a share of X'WX: below the first it may be vanishing, and above the second it is an outlier's.
+_SLIGHT, _VAST = 1e-2, 1e4
 
 
 class Evaluation(NamedTuple):
@@ -62,8 +64,21 @@ class Maximum:
         reduced = self.basis.T @ (self.information if information is None else information) @ self.basis
         return np.asarray(self.basis @ np.linalg.solve(reduced, self.basis.T))
 
+    def turned(self, turn: Floats, full: "Maximum | None" = None) -> "Maximum":
+        """In the parameters turn @ theta. `full` is the full sample's maximum, if this is a replicate's."""
+        notes = dict(self.notes)
+        if full is not None and self.null.shape[1] > full.null.shape[1]:
+            # A replicate that empties a reference level changes what the other levels' terms mean.
+            moved = [(m.null != 0).any(axis=1) for m in (self, full)]
+            notes |= {int(j): "" for j in np.flatnonzero(moved[0] & ~moved[1])}
+        for j, note in self.notes.items():
+            if self.theta[j]:
+                notes |= {int(i): note for i in np.flatnonzero(turn[:, j]) if i not in notes}
+        theta, unbounded, null = (turn @ part for part in (self.theta, self.unbounded, self.null))
+        return replace(self, theta=theta, notes=notes, unbounded=unbounded, null=null)
 
-def independent(gram: Floats) -> tuple[Flags, Floats]:
+
+def independent(gram: Floats, share: float = _COLLINEAR) -> tuple[Flags, Floats]:
     """The columns that earlier ones do not explain, as R picks them, and a basis of them with B' gram B = I."""
     size = len(gram)
     kept, inverse, rank = np.zeros(size, dtype=bool), np.zeros((size, size)), 0
@@ -71,7 +86,7 @@ def independent(gram: Floats) -> tuple[Flags, Floats]:
         earlier = inverse[:rank, :column]
         shared = earlier @ gram[:column, column]
         left = gram[column, column] - shared @ shared
-        if left > _COLLINEAR * gram[column, column]:
+        if left > share * gram[column, column]:
             inverse[rank, :column], inverse[rank, column] = -(shared @ earlier), 1
             inverse[rank] /= np.sqrt(left)
             kept[column], rank = True, rank + 1
@@ -87,7 +102,8 @@ def maximise(
     """Maximise a log-likelihood whose weights have a mean near 1.
 
     `gram` is X'WX, with n / (typical size)^2 on the diagonal for a parameter that is no coefficient. It finds the
-    collinear terms and sets the scale. `reach` says how far a step moves the linear predictor, at most.
+    collinear terms and sets the scale, so outliers must not dominate it. `reach` says how far a step moves the
+    linear predictor, at most.
     """
     gram = np.eye(len(start)) if gram is None else gram
     kept, whole = independent(gram)
@@ -111,8 +127,9 @@ def maximise(
             if values[0] < -1e3 * floor:
                 raise FitError("the fit stopped where the likelihood is flat but has no maximum.")
             lost, rest = _vanishing(values, vectors, before)
-            checked = True
-            if lost.shape[1]:
+            # An outlier's share falls away just as separated rows' does, but it leaves the others' behind.
+            checked = not (np.diag(lost.T @ information @ lost) > _SLIGHT).any()
+            if lost.shape[1] and checked:
                 theta, now = _search(evaluate, theta, now, 25 * basis @ (lost @ (lost.T @ step))) or (theta, now)
                 basis, unbounded = basis @ rest, np.hstack([unbounded, basis @ lost])
                 before, checked = None, False
@@ -152,7 +169,7 @@ def _vanishing(values: Floats, vectors: Floats, before: Floats) -> tuple[Floats,
     Near a true maximum the information stands still. Towards infinity each Newton step divides it by about e,
     and across a curved ridge by more.
     """
-    flat = values <= max(_FLAT * values[-1], 1e-300)
+    flat = values <= max(_FLAT * min(values[-1], _VAST), 1e-15 * values[-1], 1e-300)
     whitened = vectors[:, ~flat] / np.sqrt(values[~flat])
     ratios, turned = np.linalg.eigh(whitened.T @ before @ whitened)
     lost = np.hstack([vectors[:, flat], whitened @ turned[:, np.abs(ratios) > 1.4]])

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from sojourn.models.core.arrays import Floats, Ints, floats, group_rows, run_starts, tally
+from sojourn.models.core.conditioning import bulk_gram, conditioned
 from sojourn.models.core.estimates import Estimates
 from sojourn.models.core.matrix import Matrix
 from sojourn.models.core.newton import Evaluation, Maximum, maximise
@@ -17,7 +18,7 @@ from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards, add
 from sojourn.models.core.terms import Terms
-from sojourn.models.core.variance import Scores, estimated
+from sojourn.models.core.variance import Refitted, Scores, estimated
 
 Data = Mapping[str, Floats]
 
@@ -93,20 +94,32 @@ class Regression:
         self.terms = formula if isinstance(formula, Terms) else Terms.learn(formula, self.rows)
         self.names = [*self.terms.names, *likelihood.extra]
         self.scale = np.array(likelihood.extra_scale or [1.0] * len(likelihood.extra), dtype=float)
-        self.blocks = self.rows.keep(partial(_block, self.terms, likelihood.columns, sample.weighted, collapse))
-        # Maps the parameters of the centred columns, which are fitted, to those of the formula's own.
+        self._block = partial(_block, self.terms, likelihood.columns, sample.weighted, collapse)
+        self.blocks, gram, self._conditioning = conditioned(self.rows.keep(self._block), self.terms)
+        self.gram = self._with_extra(gram)
+        # Maps the parameters that are fitted to the formula's own.
         self._uncentre = np.eye(len(self.names))
-        self.gram = self._gram(self.blocks)
-        self._centre()
+        self._uncentre[: len(gram), : len(gram)] = self._conditioning.turn
+
+    def blocks_of(self, rows: Shards[pl.DataFrame]) -> Shards[Block]:
+        """Other rows, in the columns that are fitted."""
+        applied, blocks = self._conditioning.applied, rows.view(self._block)
+        return blocks.keep(lambda block: replace(block, x=applied(block.x)))
+
+    def restate(self, extra: Floats, level: Floats) -> None:
+        """Report `extra` times the fitted further parameters, and add `level` times them to eta in every row."""
+        size = len(self.terms.names)
+        assert self.terms.constant is not None
+        self._uncentre[size:, size:], self._uncentre[:size, size:] = extra, np.outer(self.terms.constant, level)
 
     def start(self, level: float, extra: Sequence[float] = ()) -> Floats:
         """Parameters that put eta as near to `level` in every row as the formula allows."""
         theta = np.zeros(len(self.names))
         size = len(self.terms.names)
         if self.terms.constant is not None:
-            theta[:size] = level * self.terms.constant
+            theta[:size] = level * np.linalg.solve(self._conditioning.mix, self.terms.constant)
         elif size:
-            totals = self.blocks.sum(lambda block: block.x.tdot(block.weights))
+            totals = self.blocks.sum(lambda block: block.x.tdot(block.x.tempered(block.weights)))
             theta[:size] = level * np.linalg.lstsq(self.gram[:size, :size], totals)[0]
         theta[size : size + len(extra)] = extra
         return theta
@@ -130,9 +143,10 @@ class Regression:
         """The estimates with the sample's kind of variance."""
         likelihood, theta = self.likelihood, maximum.theta
 
-        def refit(multiplier: Floats) -> Floats:
+        def refit(multiplier: Floats) -> Refitted:
             blocks = self.blocks.keep(lambda block: block.reweighted(multiplier))
-            return self.own(self.maximise(theta, blocks), maximum).estimate
+            found = self.own(self.maximise(theta, blocks), maximum)
+            return Refitted(found.estimate, found)
 
         bread = maximum.inverse(self._expected(theta))
         scores = partial(self.blocks.view, partial(_scores, likelihood, theta))
@@ -143,7 +157,7 @@ class Regression:
         maximum: Maximum,
         bread: Floats,
         scores: Callable[[], Shards[Scores]],
-        refit: Callable[[Floats], Floats],
+        refit: Callable[[Floats], Floats | Refitted],
         further: Sequence[str] = (),
     ) -> Estimates:
         """Estimates in the formula's own parameters, from a bread and scores in the fitted ones.
@@ -169,21 +183,7 @@ class Regression:
 
     def own(self, maximum: Maximum, full: Maximum | None = None) -> Maximum:
         """In the formula's own parameters. `full` is the full-sample maximum, if this is a replicate's."""
-        turn, notes = self._turn(len(maximum.theta)), dict(maximum.notes)
-        if full is not None and maximum.null.shape[1] > full.null.shape[1]:
-            # A replicate that empties a reference level changes what the other levels' terms mean.
-            moved = [(m.null != 0).any(axis=1) for m in (maximum, full)]
-            notes |= {int(j): "" for j in np.flatnonzero(moved[0] & ~moved[1])}
-        for j, note in maximum.notes.items():
-            if maximum.theta[j]:
-                notes |= {int(i): note for i in np.flatnonzero(turn[:, j]) if i not in notes}
-        return replace(
-            maximum,
-            theta=turn @ maximum.theta,
-            notes=notes,
-            unbounded=turn @ maximum.unbounded,
-            null=turn @ maximum.null,
-        )
+        return maximum.turned(self._turn(len(maximum.theta)), full)
 
     def _turn(self, size: int) -> Floats:
         turn = np.eye(size)
@@ -191,30 +191,12 @@ class Regression:
         return turn
 
     def _gram(self, blocks: Shards[Block]) -> Floats:
-        size = len(self.terms.names)
-        gram = np.diag(np.append(np.zeros(size), self.sample.n_rows / self.scale**2))
-        gram[:size, :size] = blocks.sum(lambda block: block.x.gram(block.weights))
-        return gram
+        return self._with_extra(bulk_gram(blocks))
 
-    def _centre(self) -> None:
-        """Centre columns such as a calendar year, whose spread would be lost to rounding beside their mean."""
-        constant, size = self.terms.constant, len(self.terms.names)
-        if constant is None:
-            return
-        gram = self.gram[:size, :size]
-        total = constant @ gram @ constant
-        mean, square = gram @ constant / total, np.diag(gram) / total
-        shift = np.where((mean**2 > 0.999 * square) & (constant == 0), mean, 0)
-        if not shift.any():
-            return
-        self.blocks = self.blocks.keep(lambda block: replace(block, x=block.x.shifted(shift)))
-        self.gram = self._gram(self.blocks)
-        # What centring leaves of a constant is rounding.
-        flat = (shift != 0) & (np.diag(self.gram)[:size] < 1e-22 * total * square)
-        if flat.any():
-            self.blocks = self.blocks.keep(lambda block: replace(block, x=block.x.shifted(-shift * flat)))
-            self.gram = self._gram(self.blocks)
-        self._uncentre[:size, :size] -= np.outer(constant, shift * ~flat)
+    def _with_extra(self, columns: Floats) -> Floats:
+        gram = np.diag(np.append(np.zeros(len(columns)), self.sample.n_rows / self.scale**2))
+        gram[: len(columns), : len(columns)] = columns
+        return gram
 
     def _expected(self, theta: Floats) -> Floats | None:
         likelihood = self.likelihood
@@ -232,7 +214,7 @@ class Regression:
 
 def _block(terms: Terms, columns: Sequence[str], weighted: bool, collapse: bool, frame: pl.DataFrame) -> Block:
     person = frame["person_no"].to_numpy()
-    row_weight = frame["_w"].to_numpy() if weighted else None
+    row_weight = frame["_w"].to_numpy() if weighted or "_n" in frame else None
     pattern, weight = None, row_weight
     if collapse and terms.all_discrete:
         groups, member = group_rows(frame, list(dict.fromkeys([*terms.variables, *columns])))
@@ -261,7 +243,7 @@ def _sums(
 ) -> tuple[Any, ...]:
     def weigh(values: Floats) -> Floats:
         # A row that a replicate leaves out must not spoil the sum with 0 * inf.
-        return values if weight is None else values * weight if complete else np.where(weight > 0, values * weight, 0)
+        return values if weight is None else values * weight if complete else np.where(weight != 0, values * weight, 0)
 
     complete = weight is None or weight.all()
     eta, extra = x.dot(theta[: x.shape[1]]), theta[x.shape[1] :]

@@ -89,20 +89,34 @@ def estimated(
 
     `turn` maps the parameters of `bread` and `scores` to those of `maximum` and `refit`, if they differ.
     """
-    refits = None
     turn = np.eye(len(bread)) if turn is None else turn
+    far = (turn != np.eye(len(turn))).any()
 
-    def sandwich() -> Floats:
-        return np.asarray(turn @ (bread @ linearised(sample, scores()) @ bread.T) @ turn.T)
+    def turned(inner: Floats) -> Estimates:
+        found = Estimates.of(names, maximum, turn @ inner @ turn.T, sample.df)
+        return replace(found, root=turn @ _root(inner)) if far and np.isfinite(inner).all() else found
 
-    def replicate() -> Floats:
-        nonlocal refits
+    def replicate() -> Estimates:
         both = np.array(list(_each_replicate(sample, lambda _, multiplier: _with_limits(maximum, refit(multiplier)))))
-        refits = both[:, 1]
-        return _squares(sample, maximum.estimate, both[:, 0], diagonal=False)
+        found = Estimates.of(names, maximum, _squares(sample, maximum.estimate, both[:, 0], False), sample.df)
+        assert sample.survey.replicates is not None
+        away = np.sqrt(sample.survey.replicates.scales)[:, None] * np.where(found.known, both[:, 0] - maximum.theta, 0)
+        root = np.linalg.qr(away, mode="r").T if far and np.isfinite(away).all() else None
+        return replace(found, refits=both[:, 1], root=root)
 
-    found = chosen(sample, model=lambda: turn @ bread @ turn.T, linear=sandwich, replicate=replicate)
-    return replace(Estimates.of(names, maximum, found, sample.df), refits=refits)
+    return chosen(
+        sample,
+        model=lambda: turned(bread),
+        linear=lambda: turned(bread @ linearised(sample, scores()) @ bread.T),
+        replicate=replicate,
+    )
+
+
+def _root(covariance: Floats) -> Floats:
+    size = np.sqrt(np.abs(np.diag(covariance)))
+    scale = np.where(size > 0, size, 1)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return np.asarray(size[:, None] * vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0)))
 
 
 def _with_limits(full: Maximum, refit: Floats | Refitted) -> Floats:

@@ -35,12 +35,17 @@ class Forecast:
             x = self._rows(len(time))[np.arange(len(time)), segment]
             value, slopes = self.law.log_hazard(time, x @ self._beta, self._extra)
             gradient = np.hstack([slopes[0][:, None] * x, slopes[1:].T])
-            return self._judged(np.where(time <= self.edges[-1], value, np.nan), gradient, limit=True)
+            return judged(self.estimates, np.where(time <= self.edges[-1], value, np.nan), gradient, limit=True)
 
     def cumulative_hazard(self, time: Floats) -> tuple[Floats, Floats]:
+        sloped = self.sloped_cumulative(time)
+        return judged(self.estimates, sloped[:, 0], sloped[:, 1:], limit=True)
+
+    def sloped_cumulative(self, time: Floats) -> Floats:
+        """A row for each time: the cumulative hazard, then its derivative in each parameter."""
         with np.errstate(all="ignore"):
             value, gradient = self._cumulative(time)
-            return self._judged(np.where(time <= self.edges[-1], value, np.nan), gradient, limit=True)
+            return np.column_stack([np.where(time <= self.edges[-1], value, np.nan), gradient])
 
     def log_median(self) -> tuple[Floats, Floats]:
         """Infinite where half of the spells never end, and NaN where a path ends too soon to tell."""
@@ -50,7 +55,7 @@ class Forecast:
             time = self._time_at(np.log(2))
             inside = np.where(np.isfinite(time), time, self.edges[1] if np.isfinite(self.edges[1]) else 1)
             slope = np.exp(self.log_hazard(inside)[0]) * inside
-            return self._judged(np.log(time), -self._cumulative(inside)[1] / slope[:, None])
+            return judged(self.estimates, np.log(time), -self._cumulative(inside)[1] / slope[:, None])
 
     def log_mean(self) -> tuple[Floats, Floats]:
         """Infinite where the tail is too heavy or some spells never end, and NaN for a path that ends."""
@@ -69,7 +74,7 @@ class Forecast:
                     hazard, slopes = self._cumulative(start + (stop - start) * (1 + node) / 2)
                     area = np.exp(-hazard) * weight * (stop - start) / 2
                     mean, gradient = mean + area, gradient - area[:, None] * slopes
-            return self._judged(np.where(np.isfinite(spent), np.log(mean), spent), gradient / mean[:, None])
+            return judged(self.estimates, np.where(np.isfinite(spent), np.log(mean), spent), gradient / mean[:, None])
 
     @property
     def _beta(self) -> Floats:
@@ -130,11 +135,14 @@ class Forecast:
         return np.where(np.isnan(total(high)), np.nan, time)
 
     def _closed(self, found: Sloped) -> tuple[Floats, Floats]:
-        return self._judged(found.value, np.hstack([found.slopes[0][:, None] * self.x[:, 0], found.slopes[1:].T]))
+        return judged(
+            self.estimates, found.value, np.hstack([found.slopes[0][:, None] * self.x[:, 0], found.slopes[1:].T])
+        )
 
-    def _judged(self, value: Floats, gradient: Floats, *, limit: bool = False) -> tuple[Floats, Floats]:
-        """A value that rests on a diverging term is kept only if it is near its `limit`, as a hazard of 0 is."""
-        gradient = np.nan_to_num(gradient, posinf=0, neginf=0)
-        diverges, unknown = self.estimates.diverges(gradient), self.estimates.undetermined(gradient)
-        value = np.where(unknown | (diverges & (not limit)), np.nan, value)
-        return value, np.where(np.isfinite(value) & ~diverges, self.estimates.errors(gradient), np.nan)
+
+def judged(estimates: Estimates, value: Floats, gradient: Floats, *, limit: bool = False) -> tuple[Floats, Floats]:
+    """A value that rests on a diverging term is kept only if it is near its `limit`, as a hazard of 0 is."""
+    gradient = np.nan_to_num(gradient, posinf=0, neginf=0)
+    diverges, unknown = estimates.diverges(gradient), estimates.undetermined(gradient)
+    value = np.where(unknown | (diverges & (not limit)), np.nan, value)
+    return value, np.where(np.isfinite(value) & ~diverges, estimates.errors(gradient), np.nan)

@@ -1,18 +1,20 @@
 """A fitted law applied to profiles and to new rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import polars as pl
 
-from sojourn.models.core.arrays import Floats, floats, group_rows
+from sojourn.models.core.arrays import Floats, Ints, floats, group_rows
 from sojourn.models.core.estimates import Estimates, critical
+from sojourn.models.core.paths import paths
 from sojourn.models.core.profiles import Profile, log_scale_curve, profile_frame, survival_curve
 from sojourn.models.core.result import Result
 from sojourn.models.core.terms import Terms
-from sojourn.models.laws.forecast import Forecast
+from sojourn.models.laws.forecast import Forecast, judged
 from sojourn.models.laws.law import Law
 from sojourn.models.laws.rows import interval_of
 from sojourn.schemas.errors import StudyError
@@ -67,27 +69,47 @@ class Predictor:
 
     def predict(self, frame: pl.DataFrame) -> pl.DataFrame:
         """The median and mean with each row's covariates held fixed; with a column `time`, survival and hazard too."""
+        given = [name for name in self.terms.variables if name in frame and name not in self._segments([])[1]]
+        group, member = group_rows(frame, given)
+        durations = pl.concat(pl.DataFrame(self._durations(part)) for _, part in self.forecasts(frame, member))[group]
+        if "time" not in frame or "time" in given:
+            return durations
+        time, estimates = floats(frame, "time"), self.estimates
+        if (time < 0).any():
+            raise StudyError("the new rows: `time` must not be negative.")
+
+        def held(of: Callable[[Forecast, Floats], Floats], rows: Ints, times: Floats) -> Floats:
+            alike, one = group_rows(pl.DataFrame({"group": group[rows], "time": times}), ["group", "time"])
+            return np.vstack([of(part, times[one[at]]) for at, part in self.forecasts(frame, rows[one])])[alike]
+
+        start = pl.col("t_start") if "t_start" in frame else pl.col("period") - 1
+        path = paths(frame, given, start)
+        sums = path.summed(partial(held, Forecast.sloped_cumulative))
+        hazard = held(lambda part, times: np.column_stack(part.log_hazard(times)), path.current, time)
+        curves = {
+            "survival": survival_curve("", time, *judged(estimates, sums[:, 0], sums[:, 1:], limit=True), estimates.df),
+            "hazard": log_scale_curve("", "hazard", time, hazard[:, 0], hazard[:, 1], estimates.df),
+        }
+        parts = {"": "estimate", "_se": "std_error", "_low": "conf_low", "_high": "conf_high"}
+        return durations.with_columns(
+            curve[part].alias(name + suffix) for name, curve in curves.items() for suffix, part in parts.items()
+        )
+
+    def forecasts(self, frame: pl.DataFrame, rows: Ints) -> Iterator[tuple[slice, Forecast]]:
+        """For these rows with their covariates held, a batch at a time; at least one."""
         edges, segments = self._segments([])
         given = [name for name in self.terms.variables if name in frame and name not in segments]
-        time = floats(frame, "time") if "time" in frame and "time" not in given else None
-        if time is not None and (time < 0).any():
-            raise StudyError("the new rows: `time` must not be negative.")
-        group, member = group_rows(frame, given if time is None else [*given, "time"])
-        parts, size = [], max(_BATCH // segments.height, 1)
-        for start in range(0, max(len(member), 1), size):
-            rows = member[start : start + size]
-            crossed = frame.select(*given, _row=pl.int_range(pl.len()))[rows].join(
-                segments, how="cross", maintain_order="left_right"
-            )
-            x = self._matrix(crossed, "the new rows").reshape(len(rows), segments.height, len(self.terms.names))
-            forecast = Forecast(self.law, self.estimates, edges, x)
-            parts.append(pl.DataFrame(self._durations(forecast) | ({} if time is None else _at(forecast, time[rows]))))
-        return pl.concat(parts)[group]
+        people, size = frame.select(*given, _row=pl.int_range(pl.len())), max(_BATCH // segments.height, 1)
+        for start in range(0, max(len(rows), 1), size):
+            batch = people[rows[start : start + size]]
+            x = self._matrix(batch.join(segments, how="cross", maintain_order="left_right"), "the new rows")
+            x = x.reshape(batch.height, segments.height, len(self.terms.names))
+            yield slice(start, start + size), Forecast(self.law, self.estimates, edges, x)
 
-    def _segments(self, paths: list[int]) -> tuple[Floats, pl.DataFrame]:
+    def _segments(self, lengths: list[int]) -> tuple[Floats, pl.DataFrame]:
         """The stretches of time over which x stands still: their edges, and a row of the clock for each."""
         clocked = set(CLOCK) & set(self.terms.variables)
-        ends = [*paths, *[int(np.ceil(self.last_time))] * bool(clocked)]
+        ends = [*lengths, *[int(np.ceil(self.last_time))] * bool(clocked)]
         edges = np.arange(min(ends) + 1.0) if ends else np.array([0, np.inf])
         edges = np.union1d(edges, [time for time in self.breaks if time < edges[-1]])
         period = np.floor(edges[:-1]) + 1
@@ -107,12 +129,3 @@ class Predictor:
                 columns |= {name: value, f"{name}_se": value * error}
                 columns |= {f"{name}_low": value / factor, f"{name}_high": value * factor}
         return columns
-
-
-def _at(forecast: Forecast, time: Floats) -> dict[str, Floats]:
-    curves = {
-        "survival": survival_curve("", time, *forecast.cumulative_hazard(time), forecast.estimates.df),
-        "hazard": log_scale_curve("", "hazard", time, *forecast.log_hazard(time), forecast.estimates.df),
-    }
-    parts = {"": "estimate", "_se": "std_error", "_low": "conf_low", "_high": "conf_high"}
-    return {name + suffix: floats(curve, part) for name, curve in curves.items() for suffix, part in parts.items()}

@@ -136,7 +136,7 @@ def _origins(moves: Moves, block: Block) -> Iterator[tuple[slice, slice, Matrix]
 
 
 def _grams(moves: Moves, block: Block) -> Floats:
-    return np.array([x.gram(block.weights[rows]) for _, rows, x in _origins(moves, block)])
+    return np.array([x.gram(block.x.tempered(block.weights)[rows]) for _, rows, x in _origins(moves, block)])
 
 
 def _reach(moves: Moves, step: Floats, block: Block) -> float:

@@ -11,7 +11,7 @@ from sojourn.models.core.arrays import Flags, Floats, Ints, floats, group_rows, 
 from sojourn.models.core.matrix import Matrix
 from sojourn.models.core.terms import Terms
 from sojourn.models.partial_likelihood.event_times import EventTimes
-from sojourn.models.partial_likelihood.ledgers import Ledger, Running
+from sojourn.models.partial_likelihood.ledgers import RangeLedger, Running
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Batch:
     Rows of the sample that are alike share one row here. `members` holds each person's weight in each row.
     """
 
-    matrix: Matrix
+    x: Matrix
     first: Ints
     after: Ints
     event: Flags
@@ -72,7 +72,7 @@ class Batch:
         person, weights = frame["person_no"].to_numpy(), floats(frame, "_w")
         stratum, event = frame["_stratum"].to_numpy(), frame["event"].to_numpy() == 1
         first, after = (times.passed(stratum, floats(frame, name)) for name in ("_start", "_stop"))
-        # A row shorter than the tolerance for ties is still at risk of its own event.
+        # A row that rounding has left no length is still at risk of its own event.
         first = np.where(event, np.minimum(first, after - 1), first)
         row: Ints = np.arange(frame.height)
         if terms.all_discrete and 2 * len(times) <= frame.height:
@@ -93,7 +93,7 @@ class Batch:
             Postings.of(after[ends] - 1, ends, np.ones(len(ends)), len(event)),
         )
 
-    def in_ledger(self, ledger: Ledger) -> Self:
+    def in_ledger(self, ledger: RangeLedger) -> Self:
         return replace(self, at_risk=Postings.of(*ledger.entries(self.first, self.after), len(self.event)))
 
     def reweighted(self, multiplier: Floats) -> Self:
@@ -102,7 +102,7 @@ class Batch:
 
     def relative_risk(self, beta: Floats) -> Floats:
         """exp(x b), and 0 for a row that is in no risk set, whose covariates may be anything."""
-        return np.exp(np.where((self.first < self.after) & (self.weights != 0), self.matrix.dot(beta), -np.inf))
+        return np.exp(np.where((self.first < self.after) & (self.weights != 0), self.x.dot(beta), -np.inf))
 
     def by_person(self, values: Floats) -> sparse.csr_array:
         """Persons by rows: the person's weight times the row's value."""

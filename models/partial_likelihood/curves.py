@@ -22,7 +22,7 @@ _CELLS = 1 << 22
 
 
 @dataclass(frozen=True)
-class Path:
+class CovariatePath:
     """Covariates over consecutive event times of one stratum. Its values come as two rows: steps, and their sums."""
 
     label: str

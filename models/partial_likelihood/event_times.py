@@ -7,9 +7,6 @@ import numpy as np
 
 from sojourn.models.core.arrays import Floats, Ints
 
-# Times this close, relative to their size, are one time: 0.1 + 0.2 must tie with 0.3.
-TIED = 1e-10
-
 
 @dataclass(frozen=True)
 class EventTimes:
@@ -18,30 +15,28 @@ class EventTimes:
     stratum: Ints
     time: Floats
     ties: Ints
-    # The least value that counts as each time of the pooled strata, and (stratum, pooled time) as one number.
-    _edges: Floats
+    # The times of the pooled strata, and (stratum, pooled time) as one number.
+    _pooled: Floats
     _keys: Ints
 
     @classmethod
     def of(cls, stratum: Ints, stop: Floats, counts: Ints) -> Self:
         """From the events' strata and times, in any order, with the number of events at each."""
         values, position = np.unique(stop, return_inverse=True)
-        edges = values - TIED * np.abs(values)
-        opens = np.append(True, edges[1:] > values[:-1])
-        size = int(opens.sum()) + 1
-        keys, index = np.unique(stratum.astype(np.int64) * size + (np.cumsum(opens) - 1)[position], return_inverse=True)
+        size = len(values) + 1
+        keys, index = np.unique(stratum.astype(np.int64) * size + position, return_inverse=True)
         ties = np.bincount(index, counts).astype(np.int64)
-        return cls(keys // size, values[opens][keys % size], ties, edges[opens], keys)
+        return cls(keys // size, values[keys % size], ties, values, keys)
 
     def __len__(self) -> int:
         return len(self.time)
 
     def passed(self, stratum: Ints, time: Floats) -> Ints:
         """The number of the first event time after `time` in each row's stratum."""
-        pooled = _search(self._edges, time, right=True)
+        pooled = _search(self._pooled, time, right=True)
         if not (self.stratum[-1] or stratum.any()):
             return pooled
-        return _search(self._keys, stratum.astype(np.int64) * (len(self._edges) + 1) + pooled, right=False)
+        return _search(self._keys, stratum.astype(np.int64) * (len(self._pooled) + 1) + pooled, right=False)
 
 
 def _search(known: Floats | Ints, wanted: Floats | Ints, right: bool) -> Ints:

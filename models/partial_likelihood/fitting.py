@@ -8,20 +8,23 @@ import numpy as np
 import polars as pl
 
 from sojourn.models.core.arrays import Floats, floats
+from sojourn.models.core.conditioning import computed
 from sojourn.models.core.estimates import Estimates
-from sojourn.models.core.newton import Maximum
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.terms import Terms
 from sojourn.models.core.variance import Scores, chosen, estimated, replicated
+from sojourn.models.partial_likelihood import prediction
 from sojourn.models.partial_likelihood.batch import Batch
-from sojourn.models.partial_likelihood.curves import Path, tabulate, thinned
+from sojourn.models.partial_likelihood.columns import centred
+from sojourn.models.partial_likelihood.curves import CovariatePath, tabulate, thinned
 from sojourn.models.partial_likelihood.event_times import EventTimes
 from sojourn.models.partial_likelihood.likelihood import PartialLikelihood
+from sojourn.models.partial_likelihood.outliers import maximum_of
 from sojourn.models.partial_likelihood.proportionality import elapsed_share, proportionality
 from sojourn.models.partial_likelihood.risk_sets import Ties
-from sojourn.models.partial_likelihood.strata import Strata
+from sojourn.models.partial_likelihood.strata import CoxStrata
 
 BASELINE = "baseline"
 # The points of one curve. A linearised band costs persons times points, so it gets fewer.
@@ -39,35 +42,31 @@ class CoxFit:
         self, sample: Sample, rows: Shards[pl.DataFrame], formula: str, strata: Sequence[str], efron: bool
     ) -> None:
         sample.require_events()
-        self.sample, self.terms, self.strata = sample, Terms.learn(formula, rows), Strata.of(strata, rows)
+        self.sample, self.terms, self.strata = sample, Terms.learn(formula, rows), CoxStrata.of(strata, rows)
         self.names = [name for name in self.terms.names if name != "Intercept"]
         self.rows = rows.view(self.strata.number)
         events = pl.concat(self.rows.map(_events))
         self.times = EventTimes.of(events["_stratum"].to_numpy(), floats(events, "_stop"), events["len"].to_numpy())
         batches = self.rows.keep(partial(Batch.of, terms=self.terms, times=self.times))
-        # Centring changes no estimate, and keeps exp(x b) in range for a covariate such as a year.
-        centre, self._spread = _centre(batches, sample.n_rows)
-        self.centre = centre
-        if centre.any():
-            batches = batches.keep(lambda batch: replace(batch, matrix=batch.matrix.shifted(centre)))
-        self.likelihood = PartialLikelihood(batches, self.times, Ties.of(self.times.ties, efron), sample.n_rows)
-        self.maximum = self.likelihood.maximise()
+        batches, self.columns = centred(batches, self.times.stratum, len(self.strata), computed(self.names, self.terms))
+        likelihood = PartialLikelihood(batches, self.times, Ties.of(self.times.ties, efron), sample.n_rows)
+        self.likelihood, self.maximum, self._certain = maximum_of(likelihood)
         self.point = self.likelihood.at(self.maximum.theta)
 
     def result(self, profiles: Mapping[str, tuple[Mapping[str, object], Covariates]]) -> Result:
         """Each profile comes with the values by which it picks its strata."""
         maximum, few = self.maximum, len(self.strata) <= _MOST_STRATA
         paths = [path for name, profile in profiles.items() if few for path in self._profile(name, *profile)]
-        estimates = self._estimates()
-        result = Result(
-            estimates, log_likelihood=maximum.log_likelihood, n_parameters=maximum.n_parameters, terms=self.terms
-        )
+        own = self._estimates()
+        estimates = self.as_fitted(own)
+        result = Result(own, log_likelihood=maximum.log_likelihood, n_parameters=maximum.n_parameters, terms=self.terms)
         if estimates.known.any():
             share = elapsed_share(self.rows, self.times)
-            result.statistics |= proportionality(self.sample, self.point, maximum, estimates, share)
+            result.statistics |= proportionality(self.sample, self.point, maximum, own, share, self.columns.mix)
         baselines = self._baselines() if few else {}
         with np.errstate(all="ignore"):
-            for path in (replace(path, x=-self.centre[None]) for path in baselines.values()):
+            for number, centre in baselines.items():
+                path = replace(centre, x=self.columns.fitted(centre.x, number))
                 # A baseline has a band only where that costs nothing.
                 variance = path.model_variance(self.point, estimates) * (np.nan if self.sample.robust else 1)
                 result.curves += self._curves(path, estimates, variance, baseline=True)
@@ -75,36 +74,52 @@ class CoxFit:
                 result.curves += self._curves(path, estimates, variance, baseline=False)
         if not few:
             result.warnings.append(f"With more than {_MOST_STRATA} strata, no baselines or profiles are stored.")
-        texts = self.strata.texts() if few else []
+        if self._certain:
+            result.warnings.append(
+                f"{self._certain} event(s) have so extreme a covariate that the model takes them as certain. They add "
+                "nothing to the estimates or the baseline. Is the value a code for missing?"
+            )
+        stored = []
+        for number, stratum in enumerate(self.strata.texts() if few else []):
+            steps = baselines.get(number)
+            stored.append(
+                {
+                    "stratum": stratum,
+                    "centre": self.columns.centre(number).tolist(),
+                    "time": self.times.time[steps.edges[1:] - 1].tolist() if steps else [],
+                    "cumulative_hazard": steps.values(self.point)[1].tolist() if steps else [],
+                }
+            )
         result.predictor = {
             "terms": self.terms.to_json(),
-            "estimates": estimates.to_json(),
-            "centre": self.centre.tolist(),
-            "baselines": [
-                {
-                    "stratum": texts[number],
-                    "time": self.times.time[path.edges[1:] - 1].tolist(),
-                    "cumulative_hazard": path.values(self.point)[1].tolist(),
-                }
-                for number, path in baselines.items()
-            ],
+            "estimates": own.to_json(),
+            "centre": self.columns.common.tolist(),
+            "baselines": stored,
         }
         return result
 
+    def as_fitted(self, own: Estimates) -> Estimates:
+        """The estimates of the fitted columns, in which curves are worked out."""
+        back, maximum = np.linalg.inv(self.columns.mix), self.maximum
+        if (back == np.eye(len(back))).all():
+            return own
+        root = None if own.root is None else back @ own.root
+        found = back @ own.covariance @ back.T if root is None else root @ root.T
+        return replace(Estimates.of(own.names, maximum, found, own.df), root=root)
+
     def _estimates(self) -> Estimates:
-        maximum, point, likelihood = self.maximum, self.point, self.likelihood
+        maximum, point, likelihood, mix = self.maximum, self.point, self.likelihood, self.columns.mix
 
         def scores() -> Shards[Scores]:
             scorer = point.scorer()
             return point.batches.view(lambda batch: Scores(batch.persons, scorer(batch)))
 
         def refit(multiplier: Floats) -> Floats:
-            other = likelihood.reweighted(multiplier).maximise(maximum.theta)
-            return np.where(_redefined(other, maximum), np.nan, other.estimate)
+            return likelihood.reweighted(multiplier).maximise(maximum.theta).turned(mix, maximum).estimate
 
-        return estimated(self.sample, self.names, maximum, maximum.inverse(), scores, refit)
+        return estimated(self.sample, self.names, maximum.turned(mix), maximum.inverse(), scores, refit, mix)
 
-    def _variances(self, paths: list[Path], estimates: Estimates) -> list[Floats]:
+    def _variances(self, paths: list[CovariatePath], estimates: Estimates) -> list[Floats]:
         sample, point, likelihood = self.sample, self.point, self.likelihood
         if not paths:
             return []
@@ -133,16 +148,16 @@ class CoxFit:
         start, stop = np.searchsorted(self.times.stratum, [stratum, stratum + 1])
         return int(start), int(stop)
 
-    def _baselines(self) -> dict[int, Path]:
+    def _baselines(self) -> dict[int, CovariatePath]:
         """At the centre of the covariates, for each stratum that has events."""
         spans = {number: (label, self._span(number)) for number, label in self.strata.matching(BASELINE, {}).items()}
         return {
-            number: Path(label, thinned(start, stop, _MOST_POINTS), np.zeros((1, len(self.names))))
+            number: CovariatePath(label, thinned(start, stop, _MOST_POINTS), np.zeros((1, len(self.names))))
             for number, (label, (start, stop)) in spans.items()
             if stop > start
         }
 
-    def _profile(self, name: str, values: Mapping[str, object], covariates: Covariates) -> list[Path]:
+    def _profile(self, name: str, values: Mapping[str, object], covariates: Covariates) -> list[CovariatePath]:
         most = chosen(
             self.sample,
             model=lambda: _MOST_POINTS,
@@ -155,16 +170,17 @@ class CoxFit:
             rows = covariates(self.times.time[start:stop])
             stop = start + rows.height if "_time" in rows else stop
             if stop > start:
-                x = self.terms.new_matrix(rows, f"profiles.{name}")
-                x = np.delete(x, self.terms.names.index("Intercept"), axis=1)
-                paths.append(Path(label, thinned(start, stop, most), x - self.centre))
+                x = self.columns.fitted(prediction.covariates(self.terms, rows, f"profiles.{name}"), number)
+                paths.append(CovariatePath(label, thinned(start, stop, most), x))
         return paths
 
-    def _curves(self, path: Path, estimates: Estimates, variance: Floats, baseline: bool) -> list[pl.DataFrame]:
+    def _curves(
+        self, path: CovariatePath, estimates: Estimates, variance: Floats, baseline: bool
+    ) -> list[pl.DataFrame]:
         values = path.values(self.point)
         for value, error, slopes in zip(values, variance, path.gradient(self.point), strict=True):
             # A slope that is only rounding, beside the value and the column's spread, counts as none.
-            slopes = np.where(np.abs(slopes) > 1e-7 * value[:, None] * self._spread, slopes, 0)
+            slopes = np.where(np.abs(slopes) > 1e-7 * value[:, None] * self.columns.spread, slopes, 0)
             unknown, diverges = estimates.undetermined(slopes), estimates.diverges(slopes)
             error[unknown | diverges] = np.nan
             # The baseline takes in whatever it absorbs, so it is always defined.
@@ -175,17 +191,3 @@ class CoxFit:
 
 def _events(frame: pl.DataFrame) -> pl.DataFrame:
     return frame.select("_stratum", "_stop").filter(frame["event"] == 1).group_by("_stratum", "_stop").len()
-
-
-def _centre(batches: Shards[Batch], total: float) -> tuple[Floats, Floats]:
-    """The mean of each column that lies further from 0 than its spread (rare dummies stay sparse), and the spread."""
-    sums, squares = batches.sum(lambda b: (b.matrix.tdot(b.weights), np.diag(b.matrix.gram(b.weights))))
-    mean, square = sums / total, squares / total
-    spread = np.sqrt(np.maximum(square - mean**2, 1e-14 * square))
-    return np.where(np.abs(mean) > spread, mean, 0), spread
-
-
-def _redefined(replicate: Maximum, full: Maximum) -> Floats:
-    """A replicate that empties a reference level changes what the other levels' terms mean."""
-    here, there = ((np.abs(maximum.null) > 1e-7).any(axis=1) for maximum in (replicate, full))
-    return np.asarray(here & ~there)

@@ -12,7 +12,7 @@ import numpy as np
 from sojourn.models.core.arrays import Floats, Ints
 
 
-class Ledger(Protocol):
+class RangeLedger(Protocol):
     @property
     def accounts(self) -> int: ...
 

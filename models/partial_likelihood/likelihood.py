@@ -16,8 +16,8 @@ from sojourn.models.core.newton import UNBOUNDED, Evaluation, Maximum, maximise
 from sojourn.models.core.shards import Shards
 from sojourn.models.partial_likelihood.batch import Batch
 from sojourn.models.partial_likelihood.event_times import EventTimes
-from sojourn.models.partial_likelihood.ledgers import Ledger, Running, Tree
-from sojourn.models.partial_likelihood.risk_sets import RiskSets, Ties
+from sojourn.models.partial_likelihood.ledgers import RangeLedger, Running, Tree
+from sojourn.models.partial_likelihood.risk_sets import RiskSums, Ties
 
 MONOTONE = "no finite estimate: the partial likelihood is monotone in it, as when a group has no events"
 ABSORBED = "no estimate: it does not vary within any risk set, so the baseline hazard absorbs it"
@@ -31,9 +31,9 @@ class Point:
     """The partial likelihood at one value of b."""
 
     beta: Floats
-    sets: RiskSets
+    sets: RiskSums
     batches: Shards[Batch]
-    ledger: Ledger
+    ledger: RangeLedger
 
     def evaluate(self, by_time: Floats | None = None) -> Evaluation:
         """With `by_time`, each event time's share of the gradient and information is multiplied by its entry."""
@@ -59,7 +59,7 @@ class Point:
             risk = batch.relative_risk(beta)
             residual = batch.events.by_row(by_time) - risk * _exposure(batch, met, spared)
             residuals = batch.by_person(residual)
-            total = batch.matrix.sum_runs(residuals.indptr[:-1], residuals.data, residuals.indices)
+            total = batch.x.sum_runs(residuals.indptr[:-1], residuals.data, residuals.indices)
             risks = batch.by_person(risk)
             for weights, postings, means in (
                 (risks, batch.at_risk, met_mean[batch.at_risk.accounts]),
@@ -80,22 +80,25 @@ def _exposure(batch: Batch, met: Floats, spared: Floats) -> Floats:
 def _moments(beta: Floats, by_time: Floats, met: Floats, spared: Floats, batch: Batch) -> tuple[float, Floats, Floats]:
     with np.errstate(all="ignore"):
         expected = batch.weights * batch.relative_risk(beta) * _exposure(batch, met, spared)
-        observed = batch.matrix.tdot(batch.weights * batch.events.by_row(by_time))
-        return float(observed @ beta), observed - batch.matrix.tdot(expected), batch.matrix.gram(expected)
+        observed = batch.x.tdot(batch.weights * batch.events.by_row(by_time))
+        return float(observed @ beta), observed - batch.x.tdot(expected), batch.x.gram(expected)
 
 
 class PartialLikelihood:
     def __init__(self, batches: Shards[Batch], times: EventTimes, ties: Ties, n_rows: int) -> None:
         self.batches, self.times, self._ties, self._n_rows = batches, times, ties, n_rows
-        self.size = batches.first(lambda batch: batch.matrix.shape[1])
-        self._ledger: Ledger = Running(len(times))
+        self.size, self.has_outliers = batches.first(lambda batch: (batch.x.shape[1], batch.x.damping is not None))
+        self._ledger: RangeLedger = Running(len(times))
         self._events = np.zeros(len(times))
         for accounts, weights in batches.map(lambda batch: (batch.events.accounts, batch.events.signs @ batch.weights)):
             self._events[accounts] += weights
 
     def reweighted(self, multiplier: Floats) -> Self:
-        batches = self.batches.keep(lambda batch: batch.reweighted(multiplier), spill=False)
-        other = type(self)(batches, self.times, self._ties, self._n_rows)
+        return self.changed(lambda batch: batch.reweighted(multiplier))
+
+    def changed(self, change: Callable[[Batch], Batch]) -> Self:
+        """The likelihood of the same rows with other weights."""
+        other = type(self)(self.batches.keep(change, spill=False), self.times, self._ties, self._n_rows)
         other._ledger = self._ledger
         return other
 
@@ -111,23 +114,27 @@ class PartialLikelihood:
                 tree = self._ledger = Tree(len(self.times))
                 self.batches = self.batches.keep(lambda batch: batch.in_ledger(tree))
                 return self.at(beta)
-            return Point(beta, RiskSets.of(at_risk, ending, self._events, self._ties), self.batches, ledger)
+            return Point(beta, RiskSums.of(at_risk, ending, self._events, self._ties), self.batches, ledger)
 
     def maximise(self, start: Floats | None = None) -> Maximum:
-        zero, ones = self.at(np.zeros(self.size)), np.ones(len(self.times))
-        _, gradient, squares = zero.moments(ones)
-        at_zero = Evaluation(-zero.sets.log_denominator, gradient, squares - zero.sets.mean_squares(ones))
+        bulk = self.changed(_tempered) if self.has_outliers else self
+        at_zero, squares = bulk._at_zero()
         gram = _without_rounding(at_zero.information, np.diag(squares))
 
         def reach(step: Floats) -> float:
-            return max(self.batches.map(lambda batch: float(np.abs(batch.matrix.dot(step)).max())))
+            return max(self.batches.map(lambda batch: float(np.abs(batch.x.dot(step)).max())))
 
         def evaluate(beta: Floats) -> Evaluation:
-            return self.at(beta).evaluate() if beta.any() else at_zero
+            return self.at(beta).evaluate() if beta.any() or self.has_outliers else at_zero
 
-        maximum = maximise(evaluate, zero.beta if start is None else start, gram, reach)
+        maximum = maximise(evaluate, np.zeros(self.size) if start is None else start, gram, reach)
         notes = {j: ABSORBED if squares[j, j] and not gram[j, j] else note for j, note in maximum.notes.items()}
         return replace(maximum, notes=notes | {j: MONOTONE for j in notes if notes[j] == UNBOUNDED})
+
+    def _at_zero(self) -> tuple[Evaluation, Floats]:
+        zero, ones = self.at(np.zeros(self.size)), np.ones(len(self.times))
+        _, gradient, squares = zero.moments(ones)
+        return Evaluation(-zero.sets.log_denominator, gradient, squares - zero.sets.mean_squares(ones)), squares
 
     def _cancels(self, size: Floats) -> bool:
         """Whether the running total reaches a risk set after one so much larger that its rounding would show."""
@@ -135,11 +142,15 @@ class PartialLikelihood:
         return bool((largest > max(1e4, 10 * self._n_rows) * size)[self._events != 0].any())
 
 
+def _tempered(batch: Batch) -> Batch:
+    return replace(batch, weights=batch.x.tempered(batch.weights))
+
+
 def _post(beta: Floats, tied: bool, batch: Batch) -> list[tuple[Ints, Floats]]:
     with np.errstate(all="ignore"):
         risk = batch.weights * batch.relative_risk(beta)
         wanted = (batch.at_risk, batch.events) if tied else (batch.at_risk,)
-        return [(postings.accounts, postings.totals(risk, batch.matrix)) for postings in wanted]
+        return [(postings.accounts, postings.totals(risk, batch.x)) for postings in wanted]
 
 
 def _without_rounding(information: Floats, squares: Floats) -> Floats:

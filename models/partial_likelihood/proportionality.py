@@ -33,9 +33,9 @@ def elapsed_share(rows: Shards[pl.DataFrame], times: EventTimes) -> Floats:
 
 
 def proportionality(
-    sample: Sample, point: Point, maximum: Maximum, estimates: Estimates, share: Floats
+    sample: Sample, point: Point, maximum: Maximum, estimates: Estimates, share: Floats, mix: Floats
 ) -> dict[str, float | None]:
-    """The test of each term that has an estimate, and of them all."""
+    """The test of each term that has an estimate, and of them all. The fitted columns are the terms' times `mix`."""
     _, score, cross = point.evaluate(share)
     whole = point.evaluate(share**2).information
     # The part of the score that estimating b takes up.
@@ -52,11 +52,12 @@ def proportionality(
 
     variance = spread(sample, score, influence, model=lambda: expected)
     statistics: dict[str, float | None] = {}
-    groups = {"": testable} | {f"[{estimates.names[j]}]": np.array([j]) for j in testable}
+    own = np.linalg.inv(mix).T
+    groups = {"": np.eye(len(mix))[testable]} | {f"[{estimates.names[j]}]": own[[j]] for j in testable}
     for label, terms in groups.items():
-        kept, basis = independent(variance[np.ix_(terms, terms)])
+        kept, basis = independent(terms @ variance @ terms.T)
         # With fewer clusters than terms the variance is singular, and there is no test.
-        chi2 = float(((score[terms] @ basis) ** 2).sum()) if kept.all() else np.nan
+        chi2 = float(((terms @ score @ basis) ** 2).sum()) if kept.all() else np.nan
         statistics[f"proportionality_chi2{label}"] = chi2
         if not label:
             statistics["proportionality_df"] = len(terms)

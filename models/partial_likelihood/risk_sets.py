@@ -34,7 +34,7 @@ class Ties:
 
 
 @dataclass(frozen=True)
-class RiskSets:
+class RiskSums:
     """By event time. Below, f is j / d and s is the share of the risk set that the j-th tied event meets."""
 
     # The events' weight, and the sum of weight times exp(x b) over the risk set.

@@ -13,7 +13,7 @@ from sojourn.schemas.study.section import code_text
 
 
 @dataclass(frozen=True)
-class Strata:
+class CoxStrata:
     # A row for each stratum, in order; no columns if the model has no strata.
     levels: pl.DataFrame
 

@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any, Self
 
 import duckdb
+import numpy as np
 import polars as pl
 
 from sojourn.models import fitted
+from sojourn.models.core.paths import person_of
 from sojourn.pipelines.present.opening import Source, opened
 from sojourn.pipelines.present.results import load_models, named, unknown_model
 from sojourn.schemas.errors import StudyError, listing
@@ -60,12 +62,37 @@ class Stored:
         return pl.concat(self.batches(iter([frame])), how="vertical_relaxed")
 
     def batches(self, frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-        for frame in frames:
+        for frame in _whole_persons(frames):
+            if (person := person_of(frame.columns)) and frame.height > self.batch_rows:
+                part = (frame[person].hash() % (frame.height // self.batch_rows + 1)).to_numpy()
+                found = pl.concat((self._of(frame.filter(part == k)) for k in np.unique(part)), how="vertical_relaxed")
+                yield found[np.argsort(np.argsort(part, kind="stable"))]
+                continue
             for start in range(0, max(frame.height, 1), self.batch_rows):
-                try:
-                    yield fitted.predict(self.spec, self.predictor, frame.slice(start, self.batch_rows))
-                except StudyError as error:
-                    raise StudyError(f"The model {self.name}: {error}") from None
+                yield self._of(frame.slice(start, self.batch_rows))
+
+    def _of(self, frame: pl.DataFrame) -> pl.DataFrame:
+        try:
+            return fitted.predict(self.spec, self.predictor, frame)
+        except StudyError as error:
+            raise StudyError(f"The model {self.name}: {error}") from None
+
+
+def _whole_persons(frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Survival follows a person's periods, so no batch may end among them."""
+    held, seen = next(frames), np.empty(0, dtype=np.uint64)
+    person = person_of(held.columns)
+    for frame in frames:
+        if person:
+            whole = int((held[person].rle_id() < held[person].rle_id().max()).sum())
+            held, frame = held.head(whole), pl.concat([held.slice(whole), frame])
+            seen = np.append(seen, held[person].unique().hash())
+            if np.isin(seen, frame[person].unique().hash()).any():
+                raise StudyError(f"the new rows: survival follows each person's periods, so order them by {person}.")
+        if held.height:
+            yield held
+        held = frame
+    yield held
 
 
 def predict(

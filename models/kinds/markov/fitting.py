@@ -12,6 +12,7 @@ import polars as pl
 from scipy import sparse
 
 from sojourn.models.core.arrays import Flags, Floats, Ints, floats, group_rows, run_starts, tally
+from sojourn.models.core.conditioning import conditioned
 from sojourn.models.core.estimates import Estimates
 from sojourn.models.core.newton import UNBOUNDED, Evaluation, Maximum, maximise
 from sojourn.models.core.regression import Block
@@ -34,15 +35,11 @@ class Transitions:
 
     def __init__(self, sample: Sample, rows: Shards[pl.DataFrame], terms: Terms, chain: Chain) -> None:
         self.sample, self.chain, self.size = sample, chain, len(terms.names)
-        self.blocks = rows.keep(partial(_block, terms))
-        gram = self.blocks.sum(lambda block: block.x.gram(block.weights))
-        self.means = gram[0] / gram[0, 0]
-        # A column such as a calendar year would lose its spread to rounding beside its mean.
-        far = (gram[0] ** 2 > 0.999 * gram[0, 0] * np.diag(gram)) & (np.arange(self.size) > 0)
-        shift = far * self.blocks.first(lambda block: block.x.take(np.arange(1)).dense()[0])
-        if shift.any():
-            self.blocks = self.blocks.keep(lambda block: replace(block, x=block.x.shifted(shift)))
-        self._turn = np.kron(np.eye(chain.size), np.eye(self.size) - np.outer(np.eye(self.size)[0], shift))
+        blocks = rows.keep(partial(_block, terms))
+        totals = blocks.sum(lambda block: block.x.tdot(block.weights))
+        self.means = totals / totals[0]
+        self.blocks, _, conditioning = conditioned(blocks, terms)
+        self._turn = np.kron(np.eye(chain.size), conditioning.turn).astype(float)
         self.rates = np.arange(chain.size) * self.size
 
     def start(self) -> Floats:
@@ -126,7 +123,8 @@ def _crude(n_states: int, block: Block) -> tuple[Floats, Floats]:
 
 
 def _grams(n_states: int, block: Block) -> Floats:
-    return np.array([block.x.gram(block.weigh(1.0 * (block.data["_before"] == state))) for state in range(n_states)])
+    weights = block.x.tempered(block.weights)
+    return np.array([block.x.gram(weights * (block.data["_before"] == state)) for state in range(n_states)])
 
 
 def _log_rates(theta: Floats, size: int, block: Block) -> Floats:

@@ -14,6 +14,7 @@ from sojourn.models.core.profiles import Profile, profile_frame
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.spec import Spec
+from sojourn.models.core.times import tied
 from sojourn.models.kinds.recurrence import parametric
 from sojourn.models.kinds.recurrence.keys import OnRecurrence
 from sojourn.models.kinds.recurrence.residuals import Residuals, add_residual_curve
@@ -109,7 +110,9 @@ class Recurrence(WithBaseline, OnRecurrence):
             if any(sample.rows.map(lambda frame: frame["_age"].is_infinite().any())):
                 raise FitError("`age` is infinite in some rows.")
         rows = sample.rows.view(lambda frame: frame.with_columns(_start=start, _stop=stop))
-        fit = CoxFit(sample, rows, self.full_formula(), self.covariates(), self.ties == "efron")
+        fit = CoxFit(
+            sample, tied(rows, ["_start", "_stop"]), self.full_formula(), self.covariates(), self.ties == "efron"
+        )
         result = fit.result({name: (values, partial(_constant, values)) for name, values in self.profiles.items()})
         hazard, beta = fit.point.sets.hazard[0], fit.point.beta
         met = fit.point.ledger.gather(hazard)
