@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 
 from sojourn.schemas.errors import DataError, StudyError, listing, nearest
+from sojourn.schemas.rounding import all_whole
 
 _TIMES = ("entry", "duration", "period")
 # The keywords that say which column plays a part, where the tables have another name for that part.
@@ -83,8 +84,11 @@ def from_brackets(frame: pl.DataFrame) -> pl.DataFrame:
     return frame.with_columns(duration=pl.coalesce("upper", "lower"), event=pl.col("upper").is_not_null())
 
 
-def completed(frame: pl.DataFrame, everyone: pl.DataFrame) -> pl.DataFrame:
-    """With the columns that a bare frame of durations or periods implies, in key order."""
+def completed(frame: pl.DataFrame, everyone: pl.DataFrame, *, grouped: bool = False) -> pl.DataFrame:
+    """With the columns that a bare frame of durations or periods implies, in key order.
+
+    If `grouped`, a whole duration d that ends in an exit stands for (d - 1, d].
+    """
     frame = frame.with_columns(
         pl.col(pl.Categorical, pl.Enum).cast(pl.String),
         pl.col(pl.Boolean).cast(pl.Int32),
@@ -106,9 +110,12 @@ def completed(frame: pl.DataFrame, everyone: pl.DataFrame) -> pl.DataFrame:
         raise DataError('the column `event` must be 0 or 1 in every row. For other codes, write event="status = 2".')
     implied: dict[str, pl.Expr] = {"person_id": pl.col("person_no").cast(pl.String)}
     if "duration" in frame and "event" in frame:
+        times = [name for name in ("entry", "duration") if name in frame and frame[name].dtype.is_numeric()]
+        whole = "duration" in times and all_whole(frame.select(times).to_numpy().astype(float))
+        frame = frame.with_columns(pl.col(times).round()) if whole else frame
         implied |= {
             "entry": pl.lit(0),
-            "lower": pl.col("duration"),
+            "lower": (pl.col("duration") - pl.col("event")).clip(0) if whole and grouped else pl.col("duration"),
             "upper": pl.when(pl.col("event") == 1).then("duration"),
         }
         implied["spell"] = pl.int_range(1, pl.len() + 1).over("person_no")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from functools import partial
+from functools import cache
 from typing import Any
 
 import polars as pl
@@ -17,15 +17,15 @@ from sojourn.models.bare import (
     from_brackets,
     split_into_periods,
 )
-from sojourn.models.core.survey import Survey
 from sojourn.models.core.table import FrameTable
+from sojourn.models.designs import survey_of_columns, survey_of_tables, weights, weights_by_wave
 from sojourn.models.fitted import Data, Fitted
 from sojourn.models.plan import fit_planned, parse_models, plan
 from sojourn.schemas.derived import Tables
-from sojourn.schemas.errors import DataError, FitError, StudyError, listing, nearest
+from sojourn.schemas.errors import FitError, StudyError, listing, nearest
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.study.design import Design
-from sojourn.schemas.study.series import find_column, resolve
+from sojourn.schemas.tables.derived import OF_SPELLS, PERIODS, PERIODS_OF_SPELLS
 
 
 def fit(
@@ -68,22 +68,27 @@ def fit_models(
     bracketed = any("lower" in frame and not {"duration", "time"} & set(frame.columns) for frame in frames.values())
     frames = {name: from_brackets(frame) for name, frame in frames.items()} if bracketed else frames
     everyone = frames.get("persons", next(iter(frames.values())))
-    frames = {name: completed(frame, everyone) for name, frame in frames.items()}
-    everyone = frames.get("persons", next(iter(frames.values())))
+    grouped = any(keys.get("time") == "grouped" for keys in models.values())
+    frames = {name: completed(frame, everyone, grouped=grouped) for name, frame in frames.items()}
     if isinstance(data, Tables):
         outline = outline or data.derived.outline
     outline = outline or _outline(frames, of_spells="duration" in roles).model_copy(update={"bracketed": bracketed})
     if isinstance(data, Tables) and design is None:
         declared = data.design
-        if "replicate_weights" in frames:
-            everyone = everyone.join(frames["replicate_weights"], "person_no")
-        survey = Survey.of(declared, partial(_of_persons, everyone), outline.n_replicates)
+        survey = survey_of_tables(declared, frames, outline.n_replicates)
     else:
         declared = Design.parse(design or {}, "design")
-        survey = _survey(declared, everyone)
+        survey = survey_of_columns(declared, frames)
+        outline = outline.model_copy(update={"weights_by_wave": weights_by_wave(declared, frames, survey)})
     specs = parse_models(models, declared)
 
-    def table(name: str) -> FrameTable:
+    @cache
+    def rows(name: str) -> pl.DataFrame:
+        if name == PERIODS_OF_SPELLS:
+            periods, spells = rows(PERIODS), frames.get("spells", frames.get("", pl.DataFrame()))
+            lent = [column for column in OF_SPELLS if column in spells and column not in periods]
+            keys = ["person_no", "spell"]
+            return periods.join(spells.select(*keys, *lent), keys, maintain_order="left") if lent else periods
         if name not in frames and "" not in frames:
             raise StudyError(f"the model reads the table {name}, which is not among {listing(frames)}.")
         frame = frames[name if name in frames else ""]
@@ -94,8 +99,11 @@ def fit_models(
         elif name == "person_spell_period" and name not in frames and "event" not in frame:
             frame = between_waves(frame) if "wave" in frame and "state" in frame else frame
         if design is not None and declared.weight is not None:
-            frame = frame.with_columns(weight=_weights(frame, str(declared.weight)))
-        return FrameTable(frame, batch_rows)
+            frame = frame.with_columns(weight=weights(frame, str(declared.weight)))
+        return frame
+
+    def table(name: str) -> FrameTable:
+        return FrameTable(rows(name), batch_rows)
 
     fitted: dict[str, Fitted] = {}
     for planned in plan(specs, outline).values():
@@ -137,36 +145,12 @@ def _outline(frames: Mapping[str, pl.DataFrame], of_spells: bool) -> Outline:
         calendar=levels("wave"),
         states=levels("state"),
         destinations=levels("next_state"),
+        # A frame of spells may have covariates under the names of a period's columns.
+        fixed=[
+            name
+            for name in ("period", "wave", "width", "seam")
+            if {name, "duration"} <= set(frames.get("", pl.DataFrame()).columns)
+        ],
         varying=dict.fromkeys(varying, 0),
         has_periods=periods is None or not periods.is_empty(),
     )
-
-
-def _weights(frame: pl.DataFrame, name: str) -> pl.Series:
-    weights = frame[find_column(name, frame.columns, "design")].cast(pl.Float64)
-    wrong = ~(weights.is_finite() & (weights >= 0)).fill_null(False)
-    if wrong.any():
-        people = frame["person_id"].filter(wrong).unique(maintain_order=True)
-        raise DataError(f"design: {name!r} is negative or missing for person {listing(people)}.")
-    return weights
-
-
-def _survey(design: Design, frame: pl.DataFrame) -> Survey:
-    if (design.strata, design.psu, design.replicates) == (None, None, None):
-        return Survey(weighted=design.weight is not None)
-    columns = {"person_no": frame["person_no"]}
-    for name, given in (("design_stratum", design.strata), ("design_psu", design.psu)):
-        if given is not None:
-            columns[name] = frame[find_column(given, frame.columns, "design")].cast(pl.String)
-    replicates = resolve(design.replicates, frame.columns, "design").values() if design.replicates else ()
-    if replicates:
-        columns["weight"] = _weights(frame, str(design.weight))
-        columns |= {f"replicate_{number}": _weights(frame, name) for number, name in enumerate(replicates, 1)}
-    persons = pl.DataFrame(columns).unique(maintain_order=True)
-    if persons["person_no"].is_duplicated().any() or any(column.has_nulls() for column in persons):
-        raise DataError("design: each person needs one stratum, one PSU and one set of replicate weights.")
-    return Survey.of(design, partial(_of_persons, persons), len(replicates))
-
-
-def _of_persons(persons: pl.DataFrame, names: list[str]) -> pl.DataFrame:
-    return persons.select(pl.col("^(person_no|weight)$"), *names)

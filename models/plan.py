@@ -28,8 +28,8 @@ def parse_models(models: Mapping[str, Mapping[str, Any]], design: Design) -> dic
     for name, spec in specs.items():
         with named(name):
             spec.variables()
-            if spec.variance == "design" and design.strata is None and design.psu is None:
-                raise StudyError('variance = "design" needs `strata` or `psu` under [design].')
+            if spec.variance == "design" and not design.is_clustered:
+                raise StudyError('variance = "design" needs `strata` or `psu`, or `fpc`, under [design].')
             if spec.variance == "replicate" and design.replicates is None:
                 raise StudyError('variance = "replicate" needs `replicates` under [design].')
             for other in _compared(spec):

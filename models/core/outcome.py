@@ -1,6 +1,7 @@
 """The guard against a model that takes its own outcome as an input."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 import polars as pl
@@ -8,16 +9,14 @@ import polars as pl
 from sojourn.models.core.spec import Spec
 from sojourn.models.core.table import Table
 from sojourn.schemas.errors import StudyError
-from sojourn.schemas.outline import Outline
 from sojourn.schemas.sql import all_of, conditions, identifier, mentioned
 
 # The age at a spell's end, less its duration, is the age at its start.
 _BACK_TO_THE_START = re.compile(r"-\s*duration\b", re.IGNORECASE)
 
 
-def refuse_as_input(spec: Spec, outline: Outline) -> None:
+def refuse_as_input(spec: Spec, outcomes: Mapping[str, str]) -> None:
     """In the formula, or in any key behind `Spec.covariates` or `Spec.expressions`."""
-    outcomes = spec.outcomes(outline)
     for name in spec.variables():
         if name in outcomes:
             raise StudyError(f"formula: {name!r} is the outcome. {outcomes[name]}")
@@ -28,9 +27,9 @@ def refuse_as_input(spec: Spec, outline: Outline) -> None:
         raise StudyError(f"{', '.join(keys)}: {name!r} is the outcome. {outcomes[name]}")
 
 
-def refuse_as_filter(spec: Spec, table: Table, outline: Outline) -> list[str]:
+def refuse_as_filter(spec: Spec, table: Table, outcomes: Mapping[str, str]) -> list[str]:
     """`where` may read the outcome only to leave out rows with no time at risk, or to set a landmark, which warns."""
-    outcomes, parts, warnings = spec.outcomes(outline), conditions(spec.where or ""), []
+    parts, warnings = conditions(spec.where or ""), []
     length = next((name for name in ("duration", "time") if name in outcomes and name in table.columns), None)
     for part in parts:
         for name in mentioned(part, [name for name in outcomes if name in table.columns])[:1]:

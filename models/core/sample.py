@@ -30,6 +30,9 @@ class Sample:
     """Each frame has `person_no`, `_w` (weights with a mean of 1) and, where the table has events, `event` and `exit`.
 
     With `to`, `event` marks the exits to those states, and `exit` all of them. No frame is empty.
+
+    `person_no` is what a replicate's multiplier is looked up by: under replicates by wave it numbers a person's wave,
+    and only `_person` tells people apart. Where a row stands for `_n` people, `_w` and the counts include them.
     """
 
     rows: Shards[pl.DataFrame]
@@ -60,6 +63,11 @@ class Sample:
     def robust(self) -> bool:
         """Whether errors rest on the spread between people, so that the model's own exact laws do not apply."""
         return self.variance != "model"
+
+    @property
+    def weighs(self) -> bool:
+        """Whether `_w` may differ from 1."""
+        return self.weighted or self.survey.frequency is not None
 
     def frame(self) -> pl.DataFrame:
         """All rows at once, for an estimator that must sort them."""

@@ -11,12 +11,15 @@ from sojourn.models.core.sample import Sample
 from sojourn.models.core.survey import Variance
 from sojourn.schemas.errors import StudyError, nearest
 from sojourn.schemas.outline import Outline
+from sojourn.schemas.sql import mentioned
 from sojourn.schemas.study.section import Code, Expr, OneOrMore, Section, State
+from sojourn.schemas.tables.derived import PERIODS
 
 _TIMES = ("entry", "duration", "lower", "upper", "t_start", "t_stop", "time")
+_OF_PERIODS = ("period", "t_start", "t_stop", "width", "wave", "seam")
 _UNKNOWN_YET = "It is known only when the spell ends."
 _EXIT = dict.fromkeys(("event", "next_state"), f"{_UNKNOWN_YET} For one kind of exit, use `to`.")
-_LENGTH = dict.fromkeys(("duration", "lower", "upper", "end_wave", "censor_reason"), _UNKNOWN_YET)
+LENGTH = dict.fromkeys(("duration", "lower", "upper", "end_wave", "censor_reason"), _UNKNOWN_YET)
 
 
 class Spec(Section):
@@ -33,10 +36,31 @@ class Spec(Section):
     keeps_absorbing: ClassVar[bool] = False
     # Whether it uses only the risk set at each time, and so is valid for the spells that outlast a landmark.
     by_risk_sets: ClassVar[bool] = False
+    # Whether it can read a spell's periods in place of the spell, and does when something changes within spells.
+    splits_spells: ClassVar[bool] = False
+    # Whether it reads `person_wave`, and `extend` makes each wave the step to the person's next one.
+    pairs_waves: ClassVar[bool] = False
+
+    @property
+    def drops_left_censored(self) -> bool:
+        return self.left_censored == "drop" or not (self.left_censored or self.keeps_left_censored)
 
     def table(self, outline: Outline) -> str:
         """The derived table that holds the model's rows."""
-        return "spells"
+        if not self.splits_spells:
+            return "spells"
+        changing = [name for name in (*_OF_PERIODS, *outline.varying) if name not in outline.fixed]
+        named = any(name in changing for name in (*self.variables(), *self.covariates()))
+        in_sql = any(mentioned(sql, changing) for sql in (self.where or "", *self.expressions().values()))
+        return PERIODS if named or in_sql or outline.holes or (self.weighted and outline.weights_by_wave) else "spells"
+
+    def joins_rows(self) -> bool:
+        """Whether a person's rows have one likelihood, as under frailty, which then takes one weight."""
+        return bool(getattr(self, "frailty", None))
+
+    def takes_counts(self) -> bool:
+        """Whether it is right when `_w` includes `[design] frequency`. If not, each person is written out."""
+        return False
 
     def columns(self, outline: Outline) -> list[str]:
         """The table's own columns that `fit` reads, besides `person_no` and `event`. They may hold NULL."""
@@ -52,7 +76,7 @@ class Spec(Section):
 
     def outcomes(self, outline: Outline) -> dict[str, str]:
         """The table's columns that no key may use as an input, each with the reason."""
-        return _EXIT | _LENGTH if self.table(outline) == "spells" else _EXIT
+        return _EXIT | LENGTH if self.table(outline) == "spells" else _EXIT
 
     def variables(self) -> list[str]:
         """The table's columns that the formula uses."""

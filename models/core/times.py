@@ -30,3 +30,11 @@ def _values(columns: Sequence[str], frame: pl.DataFrame) -> Floats:
 
 def _replaced(columns: Sequence[str], old: Floats, new: Floats, frame: pl.DataFrame) -> pl.DataFrame:
     return frame.with_columns(pl.col(columns).replace(pl.Series(old), pl.Series(new)))
+
+
+def periods_as_spells(frame: pl.DataFrame, *, at_waves: bool) -> pl.DataFrame:
+    """With the times that a spell has. An exit lies anywhere between two waves, or in a whole time's last unit."""
+    start, stop, ends = pl.col("t_start"), pl.col("t_stop"), pl.col("exit") == 1
+    earliest = start if at_waves else stop - 1 if frame["t_stop"].dtype.is_integer() else stop
+    lower = pl.when(ends).then(earliest).otherwise(stop)
+    return frame.with_columns(entry=start, duration=stop, lower=lower, upper=pl.when(ends).then(stop))

@@ -30,6 +30,7 @@ class Cox(WithBaseline, WithExit):
     clock: Expr = "duration"
 
     by_risk_sets: ClassVar[bool] = True
+    splits_spells: ClassVar[bool] = True
     # Set on the smaller model of a comparison, whose rows must be cut as the larger one's are.
     _on_periods: bool = PrivateAttr(False)
 
@@ -42,16 +43,15 @@ class Cox(WithBaseline, WithExit):
         return self.with_intercept()
 
     def table(self, outline: Outline) -> str:
-        changing = [*_OF_PERIODS, *outline.varying]
-        names = {*parse(self.formula).variables, *self.strata}
-        in_sql = [name for sql in (self.where, self._age) if sql for name in mentioned(sql, changing)]
-        return "person_spell_period" if self._on_periods or in_sql or names & set(changing) else "spells"
+        return "person_spell_period" if self._on_periods else super().table(outline)
 
     def columns(self, outline: Outline) -> list[str]:
         periods = self.table(outline) != "spells"
         names = ["t_start", "t_stop"] if periods else ["entry", "duration"]
         if self.clock == "calendar" or self._at_first_wave(outline):
             names.append("wave" if periods else "start_wave")
+        if periods and self._of_spell(outline):
+            names.append("entry")
         # Two models have the same rows only if they agree on `period`.
         return [*names, "period"] if periods else names
 
@@ -125,6 +125,11 @@ class Cox(WithBaseline, WithExit):
         """Whether the age is that of the row's own start."""
         return bool(mentioned(self._age or "", [*_OF_PERIODS, *outline.varying, "entry"]))
 
+    def _of_spell(self, outline: Outline) -> bool:
+        """Whether the age is that of the spell's entry, whichever of its periods a row is."""
+        sql = self._age or ""
+        return bool(mentioned(sql, ["start_wave", "entry"]) and not mentioned(sql, [*_OF_PERIODS, *outline.varying]))
+
     def _at_first_wave(self, outline: Outline) -> bool:
         dated = self._moves(outline) or mentioned(self._age or "", ["start_wave"])
         return self._age is not None and outline.is_panel and not dated
@@ -137,6 +142,8 @@ class Cox(WithBaseline, WithExit):
             begin = wave[0]
         elif self._at_first_wave(outline):
             begin = pl.col("_age") + (wave[0] - outline.calendar[0])
+        elif self._of_spell(outline):
+            begin = pl.col("_age") + (start - pl.col("entry"))
         elif self._moves(outline) or outline.is_panel:
             begin = pl.col("_age")
         else:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import partial
 from itertools import pairwise
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import polars as pl
@@ -18,17 +18,17 @@ from sojourn.models.core.regression import Regression
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.spec import Spec, WithExit, WithFormula
+from sojourn.models.core.times import periods_as_spells
 from sojourn.models.laws.fitting import Lifetimes, Straddling
 from sojourn.models.laws.law import Law
 from sojourn.models.laws.log_rate import Polynomial, WeibullHazard
 from sojourn.models.laws.log_time import BASELINES, ExpPower, LogTime
 from sojourn.models.laws.predictor import CLOCK, Predictor
-from sojourn.models.laws.rows import Totals, last_time, split, totals, with_times
+from sojourn.models.laws.rows import Totals, last_time, rounding_warnings, split, totals, with_times
 from sojourn.schemas.errors import FitError, StudyError, listing
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.study.section import OneOrMore
 
-_PERIOD_COLUMNS = {*CLOCK, "wave", "seam"}
 # With fewer steps at risk for each exit, spells that the panel misses or starts late bend the shape.
 _FEW_WAVES = 5
 
@@ -42,6 +42,8 @@ class Parametric(WithFormula, WithExit):
     polynomial: int | None = Field(None, ge=1, le=5)
     time: Literal["grouped", "exact"] | None = None
     rows: Literal["spells", "periods"] | None = None
+
+    splits_spells: ClassVar[bool] = True
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -91,7 +93,10 @@ class Parametric(WithFormula, WithExit):
         return f"C(interval) + {text}"
 
     def table(self, outline: Outline) -> str:
-        return "person_spell_period" if self._on_periods(outline) else "spells"
+        return {"periods": "person_spell_period", "spells": "spells", None: super().table(outline)}[self.rows]
+
+    def takes_counts(self) -> bool:
+        return True
 
     def columns(self, outline: Outline) -> list[str]:
         if self._on_periods(outline):
@@ -129,7 +134,10 @@ class Parametric(WithFormula, WithExit):
     def fit(self, sample: Sample) -> Result:
         sample.require_events()
         law, outline = self.law, sample.outline
-        rows = sample.rows.view(partial(with_times, periods=self._on_periods(outline), grouped=self._grouped(outline)))
+        rows = sample.rows
+        if self._on_periods(outline):
+            rows = rows.view(partial(periods_as_spells, at_waves=outline.is_panel))
+        rows = rows.view(partial(with_times, grouped=self._grouped(outline)))
         sums, last = rows.sum(partial(totals, self.degree)), max(rows.map(last_time))
         warnings = self._screen(sums, outline)
         intervals, straddles = [1], False
@@ -164,9 +172,7 @@ class Parametric(WithFormula, WithExit):
         return Predictor.from_json(self.law, self.breaks, stored).predict(frame)
 
     def _on_periods(self, outline: Outline) -> bool:
-        if self.rows is not None:
-            return self.rows == "periods"
-        return bool({*outline.varying, *_PERIOD_COLUMNS} & set(parse(self.formula).variables))
+        return self.table(outline) != "spells"
 
     def _grouped(self, outline: Outline) -> bool:
         return self.time == "grouped" if self.time else outline.is_panel or outline.bracketed
@@ -187,6 +193,8 @@ class Parametric(WithFormula, WithExit):
             warnings.append('time = "grouped" changes nothing: every event has `lower` equal to `upper`.')
         if outline.is_panel and self.time == "exact":
             warnings.append('time = "exact" puts each event at the end of its period, which biases rates and shapes.')
+        if self.time is None:
+            warnings += rounding_warnings(sums, outline, shaped=bool(self.law.names or self.breaks))
         step = float(np.median(np.diff(outline.calendar))) if len(outline.calendar) > 1 else 1
         lasts = sums.exposure / sums.exits / step
         if outline.is_panel and (self.law.names or self.breaks) and lasts < _FEW_WAVES:

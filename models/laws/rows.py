@@ -7,17 +7,15 @@ import numpy as np
 import polars as pl
 
 from sojourn.models.core.arrays import Floats, Ints, floats, tally
+from sojourn.schemas.outline import Outline
 
 TIMES = ("_entry", "_lower", "_upper")
 
 
-def with_times(frame: pl.DataFrame, *, periods: bool, grouped: bool) -> pl.DataFrame:
+def with_times(frame: pl.DataFrame, *, grouped: bool) -> pl.DataFrame:
     """Adds `TIMES`. An exit that is not the event censors at its time, or at the middle of its bracket."""
-    entry, stop = (pl.col("t_start"), pl.col("t_stop")) if periods else (pl.col("entry"), pl.col("duration"))
-    lower = upper = stop
-    if grouped and periods:
-        lower = pl.when(pl.col("exit") == 1).then(entry).otherwise(stop)
-    elif grouped:
+    entry, lower, upper = pl.col("entry"), pl.col("duration"), pl.col("duration")
+    if grouped:
         lower, upper = pl.max_horizontal("lower", entry), pl.col("upper")
     other_exit = (pl.col("exit") == 1) & (pl.col("event") == 0)
     return frame.with_columns(
@@ -71,22 +69,41 @@ class Totals(NamedTuple):
     fractional: int
     # The even powers of the last times, which size a polynomial's terms.
     moments: Floats
+    # The people with an event, and the sum over them of half a unit's share of their time.
+    n_events: float
+    coarseness: float
 
 
 def totals(degree: int, frame: pl.DataFrame) -> Totals:
     entry, lower, upper = (floats(frame, name) for name in TIMES)
     weight, end = floats(frame, "_w"), np.fmax(lower, upper)
+    people = floats(frame, "_n") if "_n" in frame else np.ones(frame.height)
     return Totals(
         float(weight @ ~np.isnan(upper)),
         float(weight @ ((lower + end) / 2 - entry)),
-        int(frame["exit"].sum()),
+        int(people @ floats(frame, "exit")),
         int((upper > lower).sum()),
-        int((upper == 0).sum()),
-        int((upper == entry).sum()),
+        int(people @ (upper == 0)),
+        int(people @ (upper == entry)),
         int((upper % 1 > 0).sum()),
-        np.array([(end ** (2 * power)).sum() for power in range(1, degree + 1)]),
+        np.array([people @ end ** (2 * power) for power in range(1, degree + 1)]),
+        float(people @ ~np.isnan(upper)),
+        float(np.nansum(people * 0.5 / np.maximum(upper, 1))),
     )
 
 
 def last_time(frame: pl.DataFrame) -> float:
     return float(np.fmax(floats(frame, "_lower"), floats(frame, "_upper")).max())
+
+
+def rounding_warnings(sums: Totals, outline: Outline, *, shaped: bool) -> list[str]:
+    """Whole times that are taken as exact, if half a unit would move the estimates by much of a standard error."""
+    if outline.is_panel or outline.bracketed or sums.fractional:
+        return []
+    shift = 0.75 * sums.coarseness / sums.n_events if shaped else 0.5 * sums.events / sums.exposure
+    if shift * np.sqrt(sums.n_events) < (0.5 if shift > 0.02 else 1):
+        return []
+    return [
+        "The durations are whole numbers, and are taken as exact. If they were rounded up, the unit is coarse enough "
+        'to bias the estimates: write time = "grouped". If they are exact, write time = "exact".'
+    ]

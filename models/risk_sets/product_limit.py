@@ -46,13 +46,13 @@ class Counts(NamedTuple):
     events: Floats
     other_exits: Floats
     censored: Floats
-    # Spells of positive weight that enter less those that leave; a whole number, free of rounding.
+    # Spells with a weight that enter less those that leave; a whole number, free of rounding.
     balance: Floats
 
     @classmethod
     def of(cls, spans: Spans, size: int) -> Self:
         ending = tally(spans.last * 3 + spans.exit + spans.event, spans.weight, 3 * size).reshape(size, 3)
-        present = (spans.weight > 0).astype(float)
+        present = (spans.weight != 0).astype(float)
         balance = tally(spans.first, present, size) - tally(spans.last, present, size)
         return cls(tally(spans.first, spans.weight, size), ending[:, 2], ending[:, 1], ending[:, 0], balance)
 

@@ -8,7 +8,7 @@ import duckdb
 import polars as pl
 
 from sojourn.models.checked import checked
-from sojourn.models.core.drawing import selection
+from sojourn.models.core.selecting import Query
 from sojourn.models.core.shards import Shards, Workbench
 from sojourn.models.core.survey import Survey
 from sojourn.models.core.table import Table
@@ -45,8 +45,9 @@ def check_names(con: duckdb.DuckDBPyConnection, study: Study) -> None:
     )
     for name, spec in parse_models(study.models, study.design).items():
         with named(name):
-            scan = Scan(con, spec.table(outline))
-            scan.check(selection(spec, scan.columns, outline, weighted=False), spec.where)
+            query = Query.of(spec, lambda table: Scan(con, table).columns, outline)
+            Scan(con, query.table).check({}, spec.where)
+            Scan(con, query.table).check(query.select, None)
 
 
 def plan_models(con: duckdb.DuckDBPyConnection, study: Study, outline: Outline) -> list[Job]:
@@ -55,7 +56,9 @@ def plan_models(con: duckdb.DuckDBPyConnection, study: Study, outline: Outline) 
     for name, spec in specs.items():
         if spec.where:
             with named(name):
-                Scan(con, spec.table(outline)).require_rows(spec.where)
+                Scan(con, Query.of(spec, lambda table: Scan(con, table).columns, outline).table).require_rows(
+                    spec.where
+                )
     planned = plan(specs, outline)
     origins = {model.name: origin for origin, models in planned.items() for model in models}
     jobs: dict[str, Job] = {}
@@ -117,8 +120,10 @@ def _survey(con: duckdb.DuckDBPyConnection, study: Study, outline: Outline) -> S
         columns = ", ".join(map(identifier, names))
         source = "persons"
         if names[0].startswith("replicate_"):
-            columns += ", full_sample.weight"
-            source = "replicate_weights JOIN (SELECT person_no, weight FROM persons) AS full_sample USING (person_no)"
+            by_wave = "wave" in Scan(con, "replicate_weights").columns
+            keys, full = ("person_no, wave", "person_wave") if by_wave else ("person_no", "persons")
+            columns += ", weight" + ", wave" * by_wave
+            source = f"replicate_weights JOIN (SELECT {keys}, weight FROM {full}) USING ({keys})"
         frame: pl.DataFrame = con.sql(f"SELECT person_no, {columns} FROM {source}").pl()
         return frame
 

@@ -14,17 +14,26 @@ class Design(Section):
     weight_at: Literal["start", "end"] | None = None
     strata: Expr | None = None
     psu: Expr | None = None
+    fpc: Expr | None = None
+    frequency: Expr | None = None
     lonely_psu: Literal["refuse", "certainty", "adjust", "average"] = "refuse"
     replicates: Series | None = None
+    # Whether the replicates multiply the weight. Left out, they are judged by their size.
+    multipliers: bool | None = None
     method: Literal["fay", "brr", "jackknife", "bootstrap", "sdr"] | None = None
     fay: float | None = Field(None, ge=0, lt=1)
     scale: OneOrMore[float] | None = None
     df: int | None = Field(None, ge=1)
 
-    @field_validator("weight", mode="before")
+    @field_validator("weight", "fpc", "frequency", mode="before")
     @classmethod
-    def _constant_weight(cls, given: Any) -> Any:
+    def _constant(cls, given: Any) -> Any:
         return str(given) if isinstance(given, int | float) else given
+
+    @property
+    def is_clustered(self) -> bool:
+        """Whether there is a design to linearise over. With `fpc` alone, it is a simple random sample of people."""
+        return (self.strata, self.psu, self.fpc) != (None, None, None)
 
     @model_validator(mode="after")
     def _weight_given(self) -> Self:
@@ -35,13 +44,13 @@ class Design(Section):
     @model_validator(mode="after")
     def _replicates_described(self) -> Self:
         if self.replicates is None:
-            if (self.method, self.fay, self.scale) != (None, None, None):
-                raise ValueError("`method`, `fay` and `scale` describe `replicates`, which is not given")
+            if (self.method, self.fay, self.scale, self.multipliers) != (None, None, None, None):
+                raise ValueError("`method`, `fay`, `scale` and `multipliers` describe `replicates`, which is not given")
             return self
         if self.weight is None:
             raise ValueError("`replicates` needs the full-sample `weight`")
         if is_series(self.weight):
-            raise ValueError("`replicates` holds one set of weights a person, so `weight` cannot vary by wave")
+            raise ValueError("a wide file has one set of `replicates` a person, so `weight` cannot vary by wave")
         if (self.method, self.fay, self.scale) == (None, None, None):
             raise ValueError(
                 "say how the replicates were made: fay = 0.5, or `method` (brr, jackknife, bootstrap, sdr)"

@@ -13,6 +13,10 @@ DERIVED_TABLES = (
     "forward_recurrence",
     "replicate_weights",
 )
+PERIODS = "person_spell_period"
+# Not stored: the periods, with the columns that only their spells have.
+PERIODS_OF_SPELLS = "person_spell_period with spells"
+OF_SPELLS = ("start_wave", "end_wave", "entry", "duration", "lower", "upper", "censor_reason", "prev_state")
 CENSOR_REASONS = ("panel_end", "attrition", "gap", "absorbing")
 # The state of a study that has none, and the destination of those who leave the panel.
 AT_RISK = "at_risk"
@@ -21,6 +25,9 @@ ATTRITION = "attrition"
 WEIGHT = Column("weight", "DOUBLE", "The survey weight; by wave, as [design] weight_at says", minimum=0)
 DESIGN_STRATUM = Column("design_stratum", "VARCHAR", "The person's stratum in the survey design", nullable=False)
 DESIGN_PSU = Column("design_psu", "VARCHAR", "The person's primary sampling unit", nullable=False)
+DESIGN_FPC = Column("design_fpc", "DOUBLE", "The PSUs in the population of the person's stratum", False, 1)
+DESIGN_FREQUENCY = Column("design_frequency", "BIGINT", "The people whom the person stands for", False, 0)
+DESIGN = (WEIGHT, DESIGN_STRATUM, DESIGN_PSU, DESIGN_FPC, DESIGN_FREQUENCY)
 SEAM = Column("seam", "INTEGER", "1 if the step crosses from one interview to the next", False, 0, 1)
 
 
@@ -30,7 +37,7 @@ class Shape:
 
     fixed: tuple[Column, ...] = ()
     varying: tuple[Column, ...] = ()
-    # Those of WEIGHT, DESIGN_STRATUM and DESIGN_PSU that the study declares.
+    # Those of DESIGN that the study declares.
     design: tuple[Column, ...] = ()
     # INTEGER where every time is whole, else DOUBLE.
     clock: str = "INTEGER"
@@ -42,6 +49,7 @@ class Shape:
     next_states: tuple[str, ...] = ()
     seam: bool = False
     n_replicates: int = 0
+    replicates_by_wave: bool = False
 
 
 def declare(shape: Shape) -> dict[str, Declaration]:
@@ -60,7 +68,7 @@ def declare(shape: Shape) -> dict[str, Declaration]:
 
 def fullest() -> Shape:
     """With every optional column but the covariates."""
-    return Shape(design=(WEIGHT, DESIGN_STRATUM, DESIGN_PSU), seam=True, n_replicates=1)
+    return Shape(design=DESIGN, seam=True, n_replicates=1)
 
 
 def generic() -> dict[str, Declaration]:
@@ -230,4 +238,8 @@ def _replicates(shape: Shape) -> Declaration:
         Column(f"replicate_{number}", "DOUBLE", f"The person's weight in replicate {number}", nullable=False)
         for number in range(1, shape.n_replicates + 1)
     )
-    return Declaration("replicate_weights", "Each person's replicate weights", (*_PERSON, *weights), ("person_id",))
+    comment = "Each person's replicate weights; if they change by wave, a row for each observed `wave`"
+    if shape.replicates_by_wave:
+        wave = Column("wave", "INTEGER", "The wave", nullable=False)
+        return Declaration("replicate_weights", comment, (*_PERSON, wave, *weights), ("person_id", "wave"))
+    return Declaration("replicate_weights", comment, (*_PERSON, *weights), ("person_id",))

@@ -27,10 +27,13 @@ class Bootstrap:
             slot = self._slots(design.stratum_of_group, np.arange(len(design.stratum_of_group)))[group]
         self._slot = np.repeat(slot, np.diff(starts, append=len(person)))
         lonely = self._sizes == 1
-        # The remedies for a stratum with one PSU: "adjust" varies it about 0, and "average" scales up the others.
+        # The remedy "adjust" varies a stratum's one PSU about 0.
         self._adjusted = self._offsets[lonely & (design is not None and design.factor > 0)]
         self._lonely = self._offsets[lonely]
-        self.scale = 1.0 if design is None or lonely.all() else float((design.factor * (1 - 1 / self._sizes)).max())
+        # By stratum: the factor on its errors, from `fpc` and from the remedy "average".
+        spread = np.ones(1) if design is None else np.sqrt(design.factor * np.where(lonely, 1, 1 - 1 / self._sizes))
+        self.scale = float(spread.max()) ** 2
+        self._shrink = np.repeat(spread / (spread.max() or 1), self._sizes)
 
     def _slots(self, stratum: Ints, key: Ints) -> Ints:
         """Each unit's place in the whole sample. Those outside the model's rows take their stratum's last places."""
@@ -47,4 +50,4 @@ class Bootstrap:
             factor = tally(offsets + generator.integers(sizes), sizes / (sizes - 1), int(self._sizes.sum()))
             factor[self._lonely] = 1
             factor[self._adjusted] = 2 * generator.integers(2, size=len(self._adjusted))
-            yield factor[self._slot]
+            yield (1 + self._shrink * (factor - 1))[self._slot]

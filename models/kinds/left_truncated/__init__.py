@@ -171,7 +171,7 @@ class LeftTruncated(WithFormula, WithExit):
 
 def _prepared(grouped: bool, frame: pl.DataFrame) -> pl.DataFrame:
     under_way = pl.col("_opens") & (_LEFT | (pl.col("entry") > 0))
-    frame = with_times(frame, periods=False, grouped=grouped).with_columns(
+    frame = with_times(frame, grouped=grouped).with_columns(
         _left=_LEFT.fill_null(False).cast(pl.Int8),
         _first=(~_SAME_PERSON).fill_null(True).cast(pl.Int8),
         _under_way=under_way.fill_null(False).cast(pl.Int8),

@@ -35,17 +35,20 @@ class LifeTables:
     starts: list[Floats]
 
     @classmethod
-    def of(cls, sample: Sample, strata: Strata) -> Self:
+    def of(cls, sample: Sample, strata: Strata, spells: Shards[pl.DataFrame]) -> Self:
         times = pl.col("entry", "duration").cast(pl.Float64)
-        rows = sample.rows.view(lambda frame: strata.number(frame).select("person_no", *KEYS, "_w").with_columns(times))
+        rows = spells.view(lambda frame: frame.select("person_no", *KEYS, "_w").with_columns(times))
         counted = cells(rows, KEYS)
         seen = np.union1d(floats(counted, "entry"), floats(counted, "duration"))
         step = _step(seen, sample.outline)
+        grouped = sample.outline.is_panel or sample.outline.bracketed
         fits, starts = [], []
         for part in strata.split(counted):
             listed = _listed(part, step)
             fits.append(ProductLimit.of(listed, spans(part, listed)))
-            starts.append(before(listed, floats(part, "entry").min()) if step is None else np.maximum(listed - step, 0))
+            # An exact time has no interval to interpolate over.
+            earlier = before(listed, floats(part, "entry").min()) if grouped else listed
+            starts.append(earlier if step is None else np.maximum(listed - step, 0))
         return cls(strata, rows, counted, step, fits, starts)
 
     def refits(self) -> "Refits":
@@ -76,7 +79,7 @@ class Refits:
 def _step(times: Floats, outline: Outline) -> int | None:
     steps = set(np.diff(outline.calendar).tolist()) if outline.is_panel else set()
     step = int(min(steps, default=1))
-    even = len(steps) <= 1 and not (times % step).any()
+    even = len(steps) <= 1 and not ((times - times[0]) % step).any() and not times[0] % 1
     return step if even and times[-1] - times[0] <= step * MAX_PERIODS_PER_SPELL else None
 
 

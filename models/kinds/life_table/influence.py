@@ -96,12 +96,17 @@ def linearised_curves(
 
     `squares` sums `_factor` times the squared influence over the values of `_unit`. It reads only `keys` and `_w`.
     """
+
+    def of_persons(frame: pl.DataFrame, factor: Floats | float) -> Floats:
+        each = factor / sample.survey.people(frame["person_no"].to_numpy())
+        return squares(frame.with_columns(_unit="person_no", _factor=each))
+
     design = sample.survey.clusters
     if design is None:
         if sample.n_persons < 2:
             raise FitError("a cluster variance needs at least two people.")
         factor = sample.n_persons / (sample.n_persons - 1)
-        return rows.sum(lambda frame: squares(frame.with_columns(_unit="person_no", _factor=pl.lit(factor))))
+        return rows.sum(lambda frame: of_persons(frame, factor))
 
     def group(frame: pl.DataFrame) -> Ints:
         return design.group.take(frame["person_no"].to_numpy())
@@ -109,9 +114,7 @@ def linearised_curves(
     pooled = cells(rows.view(lambda frame: frame.with_columns(_unit=group(frame))), ["_unit", *keys])
     stratum = design.stratum_of_group[pooled["_unit"].to_numpy()]
     if design.persons_are_psus:
-        total = rows.sum(
-            lambda frame: squares(frame.with_columns(_unit="person_no", _factor=design.factor[group(frame)]))
-        )
+        total = rows.sum(lambda frame: of_persons(frame, design.factor[group(frame)]))
     else:
         total = squares(pooled.with_columns(_factor=design.factor[stratum]))
     centring = design.factor * design.centred / design.n_psus

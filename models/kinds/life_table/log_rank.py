@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from sojourn.models.core.arrays import Floats, Ints, floats, tally
+from sojourn.models.core.arrays import Flags, Floats, Ints, floats, tally
 from sojourn.models.core.estimates import chi2_p_value
 from sojourn.models.core.newton import independent
 from sojourn.models.core.sample import Sample
@@ -47,14 +47,19 @@ def log_rank(sample: Sample, sets: LifeTables) -> LogRank:
     np.fill_diagonal(hypergeometric, 0)
     np.fill_diagonal(hypergeometric, -hypergeometric.sum(axis=1))
     free = independent(hypergeometric)[0]
-    if not free.any():
-        raise FitError("no event tells two strata apart.")
     variance = chosen(
         sample,
         model=lambda: hypergeometric,
         linear=lambda: linearised(sample, sets.rows.view(lambda frame: _residuals(frame, pooled, shares))),
         replicate=lambda: _replicated(sample, sets, times, observed - expected),
     )
+    return score_test(sample, observed, expected, variance, free)
+
+
+def score_test(sample: Sample, observed: Floats, expected: Floats, variance: Floats, free: Flags) -> LogRank:
+    """Of the strata that are `free`, against the rest."""
+    if not free.any():
+        raise FitError("no event tells two strata apart.")
     kept, basis = independent(variance[np.ix_(free, free)])
     if not kept.all():
         raise FitError("there are too few clusters or replicates for so many strata.")

@@ -16,6 +16,7 @@ from sojourn.schemas.errors import FitError
 from sojourn.schemas.outline import Outline
 
 _MOST_STRATA = 250
+_BY_PERIOD = (GROUPED, "all_event", "first_event")
 _BACKWARD = ("last_spell", "last_spell_far")
 
 
@@ -23,7 +24,7 @@ class Rates(WithStrata):
     # A constant rate has no memory, so a spell's unseen past does not matter.
     keeps_left_censored: ClassVar[bool] = True
 
-    def columns(self, outline: Outline) -> list[str]:
+    def spell_columns(self, outline: Outline) -> list[str]:
         return ["spell", "left_censored", "entry", "duration", "lower", "upper", *["censor_reason"] * outline.is_panel]
 
     def exclusions(self, outline: Outline) -> dict[str, pl.Expr]:
@@ -32,19 +33,23 @@ class Rates(WithStrata):
 
     def fit(self, sample: Sample) -> Result:
         strata = Strata.of(sample.rows, self.by, _MOST_STRATA)
-        pieces = sample.rows.keep(lambda frame: piece(strata.number(frame)))
+        pieces = self.as_spells(sample, strata).keep(piece)
         seen = pieces.sum(_census)
         grouped = sample.outline.is_panel or sample.outline.bracketed
         if not seen["time_completed"] + seen["time_censored"]:
             raise FitError("no spell has any time at risk.")
         absent = {"drop_other_exits": not self.to, "drop_attriters": not seen["attriters"]}
         names = [GROUPED] * grouped + [name for name in ESTIMATORS if not absent.get(name)]
-        unfit = self._not_backward(sample, seen)
-        found = estimate(sample, pieces, [name for name in names if not (unfit and name in _BACKWARD)], len(strata))
+        unfit = dict.fromkeys(_BACKWARD, self._not_backward(sample, seen))
+        if on_periods := self.table(sample.outline) != "spells":
+            unfit = {
+                name: "it compares whole spells, and these rows are periods" for name in names if name not in _BY_PERIOD
+            }
+        found = estimate(sample, pieces, [name for name in names if not unfit.get(name)], len(strata))
         result, tables = Result(), []
         for name in names:
             if name not in found:
-                tables.append(pl.DataFrame({"term": name, "note": unfit}))
+                tables.append(pl.DataFrame({"term": name, "note": unfit[name]}))
                 continue
             factor = rate(found[name].estimate, found["all_event"].estimate)
             tables.append(_table(name, found[name], strata, factor[0], _remarks(name, grouped, sample, seen)))
@@ -52,7 +57,8 @@ class Rates(WithStrata):
                 result.statistics[f"{name}_factor"] = factor[0]
         result.coefficients = pl.concat(tables, how="diagonal_relaxed")
         result.tables["covariance"] = pl.concat(_covariance(name, terms, strata) for name, terms in found.items())
-        totals = ("events", "censored", "time_completed", "time_censored")
+        seen["exposure"] = seen["time_completed"] + seen["time_censored"]
+        totals = ("events", "exposure") if on_periods else ("events", "censored", "time_completed", "time_censored")
         result.statistics |= {name: seen[name] * sample.mean_weight for name in totals}
         if len(strata) > 1:
             right = found["all_event"]
@@ -73,7 +79,7 @@ class Rates(WithStrata):
 
 
 def _census(part: Exposures) -> Counter[str]:
-    spells, ones = part.spells, np.ones(len(part.weight))
+    spells, ones = part.spells, part.people
     weighted = {
         "events": spells.event,
         "censored": ~spells.event,

@@ -29,6 +29,8 @@ class Exposures:
     person: Ints
     stratum: Ints
     weight: Floats
+    # How many each row stands for.
+    people: Floats
     spells: Histories
     # For the grouped likelihood: the time known to hold no event, and the width of an event's bracket.
     survived: Floats
@@ -37,13 +39,16 @@ class Exposures:
 
 def piece(frame: pl.DataFrame) -> Exposures:
     """From spells with `_stratum`. Without `censor_reason`, a person's last spell is open if it is censored."""
-    person, event, other = pl.col("person_no"), pl.col("event") == 1, pl.col("exit") > pl.col("event")
+    person, event, other = pl.col("_person"), pl.col("event") == 1, pl.col("exit") > pl.col("event")
     reason = pl.col("censor_reason") if "censor_reason" in frame else pl.lit("panel_end")
+    left_censored = pl.col("left_censored") if "left_censored" in frame else pl.lit(0)
     flags = frame.select(
         event=event,
-        first=person.is_first_distinct(),
+        first=pl.col("spell") == pl.col("spell").min().over(person)
+        if "t_stop" in frame
+        else person.is_first_distinct(),
         last=person.is_last_distinct() & (pl.col("exit") == 0) & reason.ne_missing("gap"),
-        after_event=(pl.col("spell") > 1) & (pl.col("left_censored") == 0) & (pl.col("entry") == 0),
+        after_event=(pl.col("spell") > 1) & (left_censored == 0) & (pl.col("entry") == 0),
         other_exit=other,
         attriter=reason.eq_missing("attrition") & (pl.col("exit") == 0),
     )
@@ -53,9 +58,10 @@ def piece(frame: pl.DataFrame) -> Exposures:
     width = np.nan_to_num(floats(frame, "upper") - lower)
     # Another exit censors at the middle of its bracket.
     survived = lower - entry + np.where(spells.other_exit, width / 2, 0)
+    people = floats(frame, "_n") if "_n" in frame else np.ones(frame.height)
     keys = (frame[name].to_numpy() for name in ("person_no", "_stratum"))
     return Exposures(
-        next(keys), next(keys).astype(np.intp), floats(frame, "_w"), spells, survived, width * spells.event
+        next(keys), next(keys).astype(np.intp), floats(frame, "_w"), people, spells, survived, width * spells.event
     )
 
 
@@ -138,7 +144,13 @@ def estimate(sample: Sample, pieces: Shards[Exposures], names: list[str], size: 
         ]
 
     def linear() -> list[Floats]:
-        count = pieces.sum(lambda part: len(np.unique(part.person[(part.spells.time > 0) | part.spells.event])))
+        count = int(
+            pieces.sum(
+                lambda part: sample.survey.people(
+                    np.unique(part.person[(part.spells.time > 0) | part.spells.event])
+                ).sum()
+            )
+        )
         return [
             _delta(rates, linearised(sample, pieces.view(partial(equation.influence, rates, slopes)), n_clusters=count))
             for equation, rates, slopes in fits

@@ -195,7 +195,8 @@ def test_a_stratum_is_a_domain_of_the_design(variance):
     spells = survey_spells(whole=False)
     stratum = fit(spells, kind="life_table", by="group", **under(variance)).life_table.filter(stratum="b")
     domain = fit(spells, kind="life_table", where="\"group\" = 'b'", **under(variance)).life_table
-    assert stratum[:, 2:].to_numpy() == approx(domain[:, 2:].to_numpy(), nan_ok=True)
+    # The bands differ, as a domain has fewer degrees of freedom.
+    assert stratum[:, 2:10].to_numpy() == approx(domain[:, 2:10].to_numpy(), nan_ok=True)
     assert domain["events"].sum() == approx(spells.filter(group="b", event=1)["w"].sum())
 
 

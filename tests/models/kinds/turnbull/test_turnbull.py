@@ -4,9 +4,9 @@ import pytest
 from pytest import approx
 
 from sojourn.models import fit
-from sojourn.models.kinds.turnbull import npmle as turnbull
-from sojourn.models.kinds.turnbull.npmle import Brackets, inverse_information, levels, maximise, scores
+from sojourn.models.risk_sets import npmle as turnbull
 from sojourn.models.risk_sets.intervals import log_log_interval
+from sojourn.models.risk_sets.npmle import Brackets, maximise
 from sojourn.schemas.errors import FitError
 from support.durations import DESIGNS, survey_spells, under, within_monte_carlo_error
 
@@ -46,9 +46,10 @@ def test_current_status_pools_shares_that_fall_out_of_order():
 
 
 @pytest.mark.parametrize("variance", DESIGNS)
-def test_right_censored_times_give_the_life_table_with_its_errors(variance):
+@pytest.mark.parametrize("late", [False, True])
+def test_right_censored_times_give_the_life_table_with_its_errors(variance, late):
     """The life table is held to R's survfit and survey in test_life_table.py."""
-    spells, keys = survey_spells(late=False), {"by": "group", "batch_rows": 250, **under(variance)}
+    spells, keys = survey_spells(late=late), {"by": "group", "batch_rows": 250, **under(variance)}
     one, other = (survival(fit(spells, kind=kind, **keys)) for kind in ("turnbull", "life_table"))
     other = other.join(one, ["profile", "time"], how="semi", maintain_order="left")
     assert one.height > 30
@@ -70,16 +71,17 @@ def test_the_maximum_is_checked_against_the_full_matrix_and_many_steps_get_the_s
     first = random.uniform(0, 2, 500)
     lower, upper, time = inspected(random, 500, first, first + random.uniform(0, 1, 500))
     lower[:100] = upper[:100] = time[:100]
-    brackets, weight = Brackets.of(lower, upper), np.ones(500)
-    cdf = maximise(brackets, weight).cdf
-    point = np.minimum(brackets.right, 1e9)
+    brackets, weight = Brackets.of(0 * lower, lower, upper), np.ones(500)
+    found = maximise(brackets, weight)
+    cdf = np.append(1 - found.survival, 1)
+    point = np.append(brackets.right, 1e9)
     covers = ((lower[:, None] < point) & (point <= upper[:, None])) | (
         (lower == upper)[:, None] & (lower[:, None] == point)
     )
     assert (covers / (covers @ np.diff(cdf))[:, None]).mean(axis=0).max() == approx(1, abs=1e-7)
-    whole = inverse_information(scores(brackets, cdf), weight, np.array([3, 50]))
+    whole = found.solve(np.eye(len(found.levels))[[3, 50]])
     monkeypatch.setattr(turnbull, "MOST_DENSE", 10)
-    assert inverse_information(scores(brackets, cdf), weight, np.array([3, 50])) == approx(whole, abs=1e-9)
+    assert found.solve(np.eye(len(found.levels))[[3, 50]]) == approx(whole, abs=1e-9)
     monkeypatch.setattr(turnbull, "_MOST_ROUNDS", 2)
     with pytest.raises(FitError, match="Kuhn-Tucker"):
         maximise(brackets, weight)
@@ -92,8 +94,6 @@ def test_hard_data(variance):
     assert none.statistics["n_zero_length"] == 1
     instant = fit(bracketed([0, 0], [0, 2]), kind="turnbull", variance=variance)
     assert survival(instant).select("time", "estimate").rows() == [(0, approx(0.5)), (2, 0)]
-    with pytest.raises(FitError, match="delayed entry"):
-        fit(bracketed([1, 2], [2, 3], entry=[0, 1]), kind="turnbull", variance=variance)
 
 
 def test_another_exit_censors_at_the_middle_of_its_bracket():
@@ -108,10 +108,11 @@ def test_intervals_cover_the_truth(on_a_grid):
         first, wait = random.uniform(0, 1.5, 300), random.uniform(0, 1, 300)
         if on_a_grid:
             first, wait = np.ceil(2 * first) / 2, np.ceil(2 * wait) / 2
-        brackets = Brackets.of(*inspected(random, 300, first, first + wait)[:2])
-        cdf, end = maximise(brackets, np.ones(300)).cdf, np.searchsorted(brackets.right, 1.0, side="right")
-        step = levels(cdf)[end] - 1
-        variance = inverse_information(scores(brackets, cdf), np.ones(300), np.array([step]))[step]
-        low, high = log_log_interval(1 - cdf[end], np.sqrt(variance), None)
+        found = maximise(Brackets.of(np.zeros(300), *inspected(random, 300, first, first + wait)[:2]), np.ones(300))
+        end = found.passed(np.ones(1))
+        slope = found.between(0 * end, end).toarray()
+        low, high = log_log_interval(
+            found.survival[end], found.survival[end] * np.sqrt(slope @ found.solve(slope))[0], None
+        )
         covered.append(low[0] < np.exp(-1) < high[0])
     assert within_monte_carlo_error(covered)
