@@ -6,6 +6,12 @@ from numpy.typing import NDArray
 _RELATIVE, _MOST, _MOST_RELATIVE = 1.5e-8, 1e-6, 1e-5
 
 
+def tolerance(times: NDArray[np.float64]) -> NDArray[np.float64]:
+    """That of R's survival (aeqSurv), but never more than a millionth of a unit, or a 100,000th of the time itself."""
+    size = np.abs(times)
+    return np.minimum(np.clip(_RELATIVE * size, _RELATIVE, _MOST), _MOST_RELATIVE * size)
+
+
 def tolerance_sql(time: str) -> str:
     return f"least({_RELATIVE} * greatest(abs({time}), 1), {_MOST}, {_MOST_RELATIVE} * abs({time}))"
 

@@ -94,7 +94,7 @@ class Regression:
         self.terms = formula if isinstance(formula, Terms) else Terms.learn(formula, self.rows)
         self.names = [*self.terms.names, *likelihood.extra]
         self.scale = np.array(likelihood.extra_scale or [1.0] * len(likelihood.extra), dtype=float)
-        self._block = partial(_block, self.terms, likelihood.columns, sample.weighted, collapse)
+        self._block = partial(_block, self.terms, likelihood.columns, sample.weighs, collapse)
         self.blocks, gram, self._conditioning = conditioned(self.rows.keep(self._block), self.terms)
         self.gram = self._with_extra(gram)
         # Maps the parameters that are fitted to the formula's own.
@@ -214,7 +214,7 @@ class Regression:
 
 def _block(terms: Terms, columns: Sequence[str], weighted: bool, collapse: bool, frame: pl.DataFrame) -> Block:
     person = frame["person_no"].to_numpy()
-    row_weight = frame["_w"].to_numpy() if weighted or "_n" in frame else None
+    row_weight = frame["_w"].to_numpy() if weighted else None
     pattern, weight = None, row_weight
     if collapse and terms.all_discrete:
         groups, member = group_rows(frame, list(dict.fromkeys([*terms.variables, *columns])))

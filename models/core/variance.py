@@ -155,7 +155,8 @@ def linearised(
     def squares(values: Floats, factor: Floats) -> Floats:
         return np.asarray(factor @ values**2 if diagonal else (values.T * factor) @ values)
 
-    design = sample.survey.clusters
+    # The score of a person who stands for several is the sum of theirs.
+    design, people = sample.survey.clusters, sample.survey.people
     if design is None:
         count = n_clusters or sample.n_persons
         if count < 2:
@@ -163,7 +164,7 @@ def linearised(
 
         def of_persons(shard: Scores) -> Floats:
             person, values = _by_person(shard)
-            return squares(values, np.ones(len(person)))
+            return squares(values, 1 / people(person))
 
         return scores.sum(of_persons) * count / (count - 1)
 
@@ -172,7 +173,7 @@ def linearised(
     def of_groups(shard: Scores) -> tuple[Floats, Floats]:
         person, values = _by_person(shard)
         group = design.group[person]
-        own = squares(values, design.factor[group]) if design.persons_are_psus else np.zeros(())
+        own = squares(values, design.factor[group] / people(person)) if design.persons_are_psus else np.zeros(())
         return own, _totals(group, values, len(stratum))
 
     within, totals = scores.sum(of_groups)

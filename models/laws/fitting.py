@@ -50,7 +50,7 @@ class Straddling(Lifetimes):
         with np.errstate(all="ignore"):
             rows, starts, pieces, event = self._brackets(block.data, block.x.dot(theta[:size]), theta[size:])
             slope, weight = event.slopes[0], block.weights[rows[starts]]
-            bend = np.where(weight > 0, weight * slope * (1 + slope), 0)
+            bend = np.where(weight != 0, weight * slope * (1 + slope), 0)
             sums = block.x.sum_runs(starts, pieces.value, rows)
             whole = np.repeat(bend * np.add.reduceat(pieces.value, starts), np.diff(starts, append=len(rows)))
             differenced = block.x.gram(tally(rows, whole * pieces.value, block.x.shape[0]))

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import polars as pl
@@ -33,6 +33,8 @@ _MOST_POINTS = 200
 
 
 class Markov(WithTransitions, WithSpan):
+    pairs_waves: ClassVar[bool] = True
+
     def columns(self, outline: Outline) -> list[str]:
         return ["wave", "state", *self.clock_columns()]
 
