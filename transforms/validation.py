@@ -52,8 +52,9 @@ def _keys_and_counts(con: duckdb.DuckDBPyConnection, derived: Derived) -> Iterat
     for count in derived.counts:
         listed[count.step] += count.n
         stored[count.step] += 0 if count.left_out else count.n
-    stored["replicate_weights"] = outline.n_persons
-    for table, key in _KEYS.items():
+    by_wave = bool(outline.n_replicates) and "wave" in con.table("replicate_weights").columns
+    stored["replicate_weights"] = stored["person_wave"] if by_wave else outline.n_persons
+    for table, key in (_KEYS | {"replicate_weights": _KEYS["person_wave"]} if by_wave else _KEYS).items():
         if table == "replicate_weights" and not outline.n_replicates:
             continue
         n_rows, n_unordered = _scan(con, table, key)

@@ -32,6 +32,7 @@ class Straddling(Lifetimes):
     """
 
     columns = (*TIMES, "_shared")
+    coupled = True
 
     def slopes(self, data: Data, eta: Floats, extra: Floats) -> Slopes:
         upper = np.where(data["_shared"] > 0, np.nan, data["_upper"])

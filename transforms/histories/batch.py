@@ -34,7 +34,7 @@ def derive_batch(batch: pl.DataFrame, plan: Plan) -> Piece:
         frames[f"{reported.direction}_recurrence"] = reported_recurrence(reported.direction, batch, waves, plan, piece)
     frames["persons"] = persons(people, waves, plan, piece)
     if plan.shape.n_replicates:
-        frames["replicate_weights"] = replicate_weights(batch, plan)
+        frames["replicate_weights"] = replicate_weights(batch, waves, plan)
 
     for name, rows in frames.items():
         table = plan.tables[name]

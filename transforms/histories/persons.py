@@ -3,10 +3,9 @@
 import polars as pl
 
 from sojourn.schemas.outline import TIMED_ROWS
+from sojourn.schemas.tables.derived import DESIGN
 from sojourn.transforms.histories.expressions import closes, finite, opens
 from sojourn.transforms.plan import Piece, Plan
-
-_DESIGN = ("weight", "design_stratum", "design_psu")
 
 
 def carried(batch: pl.DataFrame, plan: Plan) -> list[pl.Expr]:
@@ -14,7 +13,7 @@ def carried(batch: pl.DataFrame, plan: Plan) -> list[pl.Expr]:
     fixed = (
         finite(f"fixed_{at}", batch[f"fixed_{at}"].dtype).alias(name) for at, name in enumerate(plan.outline.fixed)
     )
-    return [*fixed, *(pl.col(name) for name in _DESIGN if name in batch)]
+    return [*fixed, *(pl.col(column.name) for column in DESIGN if column.name in batch)]
 
 
 def person_columns(batch: pl.DataFrame, plan: Plan) -> pl.DataFrame:
@@ -47,7 +46,9 @@ def persons(people: pl.DataFrame, waves: pl.DataFrame | None, plan: Plan, piece:
     timed = piece.frames.get("person_spell_period") if waves is None else waves
     if timed is not None and "wave_weight" in timed:
         weights = timed.select("person_no", "wave_weight")
-        piece.weights_by_wave = weights.select((opens("wave_weight") & ~opens("person_no")).any()).item()
+        piece.weights_by_wave = (
+            plan.shape.replicates_by_wave or weights.select((opens("wave_weight") & ~opens("person_no")).any()).item()
+        )
         table = table.join(weights.filter(opens("person_no")), on="person_no", how="left", maintain_order="left")
     table = table.with_columns(pl.col("n_waves", "n_spells").fill_null(0))
     if plan.outline.layout == "cross_section":
@@ -65,7 +66,16 @@ def _spans(waves: pl.DataFrame) -> pl.DataFrame:
     return first.with_columns(first_wave="wave", last_wave=last["wave"], n_waves=last["row"] - first["row"] + 1)
 
 
-def replicate_weights(batch: pl.DataFrame, plan: Plan) -> pl.DataFrame:
+def replicate_weights(batch: pl.DataFrame, waves: pl.DataFrame | None, plan: Plan) -> pl.DataFrame:
+    """Those that are missing, which only someone of no weight may have, are 0."""
     names = [f"replicate_{number}" for number in range(1, plan.shape.n_replicates + 1)]
-    rows = batch.select("person_no", "replicates").drop_nulls().filter(opens("person_no"))
-    return rows.with_columns(pl.col.replicates.list.to_struct(fields=names)).unnest("replicates")
+    if waves is not None and plan.shape.replicates_by_wave:
+        keys = ["person_no", "wave"]
+        given = batch.select("person_no", pl.col.wave.cast(waves["wave"].dtype), "replicates")
+        rows = waves.select(keys).join(given, keys, maintain_order="left")
+    else:
+        rows = (
+            batch.select("person_no", "replicates").filter(pl.col.replicates.is_not_null()).filter(opens("person_no"))
+        )
+    rows = rows.with_columns(pl.col.replicates.list.to_struct(fields=names)).unnest("replicates")
+    return rows.with_columns(pl.col(names).fill_nan(0).fill_null(0))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from sojourn.schemas.errors import DataError, StudyError
 from sojourn.schemas.limits import MAX_PERIODS_PER_SPELL
+from sojourn.schemas.rounding import tolerance_sql
 from sojourn.schemas.study.durations import Durations
 from sojourn.transforms.staging.coding import code_flags
 from sojourn.transforms.staging.source import Term
@@ -23,9 +24,11 @@ class Times:
 
 
 def time_term(stage: Stage, text: str, place: str) -> Term:
-    """A time as a DOUBLE; NaN is missing."""
-    term = stage.source.number(stage.source.expression(text, place)).cast("DOUBLE")
-    return term.map("nullif(", ", 'NaN'::DOUBLE)", "DOUBLE")
+    """A time as a DOUBLE. NaN is missing, and what is whole but for rounding is whole."""
+    given = stage.source.number(stage.source.expression(text, place))
+    term = given.cast("DOUBLE").map("nullif(", ", 'NaN'::DOUBLE)", "DOUBLE")
+    whole = f"CASE WHEN abs(t - round(t)) <= {tolerance_sql('t')} THEN round(t) ELSE t END"
+    return term.map("list_transform([", f"], lambda t: {whole})[1]", "DOUBLE") if given.type == "DOUBLE" else term
 
 
 def add_durations(stage: Stage, given: Durations) -> tuple[list[str], list[str]]:

@@ -13,7 +13,8 @@ from sojourn.schemas.study import Study
 from sojourn.schemas.tables.derived import ATTRITION, Shape
 from sojourn.transforms.plan import Plan, Tally
 from sojourn.transforms.queries import queries
-from sojourn.transforms.staging.carried import add_covariates, add_design, carried_shape, check_carried
+from sojourn.transforms.staging.carried import add_covariates, carried_shape, check_carried
+from sojourn.transforms.staging.design import add_design, check_design, design_shape
 from sojourn.transforms.staging.doubts import cut_ids
 from sojourn.transforms.staging.durations import Times, add_durations, check_durations, durations_order
 from sojourn.transforms.staging.panel import add_panel, check_panel, panel_order
@@ -80,10 +81,10 @@ def stage_source(
     fills, series_waves = add_covariates(stage, calendar)
     add_design(stage, calendar)
     seam = (study.panel.seam_every, study.panel.seam_start) if study.panel else (None, None)
-    shape = carried_shape(
-        stage,
-        Shape(states=tuple(names), next_states=tuple(dict.fromkeys([*names, *destinations])), seam=seam[0] is not None),
+    shape = Shape(
+        states=tuple(names), next_states=tuple(dict.fromkeys([*names, *destinations])), seam=seam[0] is not None
     )
+    shape = carried_shape(stage, design_shape(stage, shape))
 
     stage.build(*{"durations": durations_order, "periods": periods_order}.get(study.layout, panel_order)(stage))
     _check_ids(stage, name_row)
@@ -98,6 +99,8 @@ def stage_source(
         shape = replace(shape, width=_clock(times.whole))
     whole_recurrence = (reported is None or check_reported(stage)) and (study.recurrence.horizon or 1) % 1 == 0
     check_carried(stage)
+    check_design(stage)
+    shape = design_shape(stage, shape)
 
     cuts = cut(con, _row_size(stage, times), stage.one_row_each, _fitting(batch_rows, shape))
     n_persons = sum(one.n_persons for one in cuts)
