@@ -1,6 +1,7 @@
 """Discrete-time hazard models on person-spell-periods (Willett and Singer 1995)."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -27,11 +28,17 @@ CLOCK = ("period", "t_start", "t_stop", "width")
 
 
 class Discrete(WithFormula, WithExit):
-    link: Literal["logit", "cloglog"] = "logit"
+    link: Literal["logit", "cloglog", "probit"] = "logit"
+    engine: Literal["sojourn", "statsmodels"] | None = None
+    correlation: Literal["exchangeable"] | None = None
     frailty: Literal["normal"] | None = None
 
     @model_validator(mode="after")
-    def _profiles_complete(self) -> Self:
+    def _consistent(self) -> Self:
+        if self.frailty and (self.correlation or self.engine == "statsmodels"):
+            raise ValueError("statsmodels fits no frailty. Remove `frailty`, or `engine` and `correlation`")
+        if self.correlation and self.engine == "sojourn":
+            raise ValueError('`correlation` needs engine = "statsmodels"')
         for name, values in self.profiles.items():
             check_profile(name, values, parse(self.formula).variables, CLOCK)
         return self
@@ -55,7 +62,9 @@ class Discrete(WithFormula, WithExit):
             )
 
     def restrictions(self, smaller: Spec) -> list[str] | None:
-        if not isinstance(smaller, Discrete) or smaller.link != self.link or (smaller.frailty and not self.frailty):
+        if not isinstance(smaller, Discrete) or (smaller.link, smaller.correlation) != (self.link, self.correlation):
+            return None
+        if smaller.frailty and not self.frailty:
             return None
         return [FRAILTY] if self.frailty and not smaller.frailty else []
 
@@ -63,16 +72,24 @@ class Discrete(WithFormula, WithExit):
         sample.require_events()
         link, widths = LINKS[self.link], sample.widths
         warnings = _check_entry(sample) if self.frailty else []
-        regression = Regression(sample, self.formula, link, collapse=not self.frailty)
+        if self.correlation and not (self.variance or sample.robust):
+            sample = replace(sample, variance="cluster")
+        regression = self._regression(sample)
         maximum = regression.maximise(regression.start(link.link(min(sample.n_events / sample.n_rows, 0.9))))
         if self.frailty:
             result = fit_frailty(regression, link, maximum)
+        elif self.correlation:
+            from sojourn.models.kinds.discrete.engine import fit_gee
+
+            result = fit_gee(regression, maximum)
+            result.summary["variance"] = sample.variance
+            warnings += self._feedback(sample)
         else:
             result = regression.result(maximum, regression.estimates(maximum))
-        if len(widths) > 1 and self.link == "logit":
+        if len(widths) > 1 and self.link != "cloglog":
             warnings.append(
-                f"Periods are from {widths[0]:g} to {widths[-1]:g} wide, and a logit ignores that a wider one holds "
-                'more events. link = "cloglog" allows for it.'
+                f"Periods are from {widths[0]:g} to {widths[-1]:g} wide, and a {self.link} ignores that a wider one "
+                'holds more events. link = "cloglog" allows for it.'
             )
         result.warnings += warnings
         assert result.estimates is not None and result.predictor is not None
@@ -86,6 +103,29 @@ class Discrete(WithFormula, WithExit):
                 predicted = Predicted.of(link, result.estimates, x, floats(rows, "width"))
                 result.curves += profile_curves(name, predicted, rows, frailty=bool(self.frailty))
         return result
+
+    def _regression(self, sample: Sample) -> Regression:
+        link, joined = LINKS[self.link], bool(self.frailty or self.correlation)
+        if joined or (self.engine or ("statsmodels" if self.link == "probit" else "sojourn")) == "sojourn":
+            return Regression(sample, self.formula, link, collapse=not joined)
+        # statsmodels takes seconds to load.
+        from sojourn.models.kinds.discrete.engine import Glm
+
+        glm = Glm(sample, self.formula, link)
+        glm.optional = self.engine is None
+        return glm
+
+    def _feedback(self, sample: Sample) -> list[str]:
+        """A working correlation needs rows and covariates that outcomes leave alone (Pepe and Anderson 1994)."""
+        history = {*CLOCK, "spell", "episode", "state", "prev_duration"} - {"width"}
+        last = pl.col("person_no").is_last_distinct()
+        final = sample.rows.sum(lambda frame: frame.filter(last)["exit"].sum()) / sample.n_persons
+        if not (history & set(self.variables()) or self.where or final > 1.5 * sample.n_events / sample.n_rows):
+            return []
+        return [
+            "Here an event decides a person's later rows or their covariates, and a working correlation then biases "
+            'the estimates. Without `correlation`, variance = "cluster" allows for any; frailty = "normal" models it.'
+        ]
 
     def curves_for(self, sample: Sample) -> Mapping[str, Profile]:
         return self.profiles

@@ -33,7 +33,8 @@ class Predicted:
     def of(cls, link: Link, estimates: Estimates, x: Floats, width: Floats) -> Self:
         x = np.pad(x, ((0, 0), (0, len(estimates.names) - x.shape[1])))
         eta, diverges = x @ estimates.theta, estimates.diverges(x)
-        at_limit = diverges & ((link.cumulative(np.nan_to_num(eta), width) > _LIMIT) | (eta < -_LIMIT))
+        step = link.cumulative(np.nan_to_num(eta), width)
+        at_limit = diverges & ((step > _LIMIT) | (step < np.exp(-_LIMIT)))
         unknown = estimates.undetermined(x) | (diverges & ~at_limit)
         eta = np.where(unknown, np.nan, np.where(at_limit, np.copysign(np.inf, eta), eta))
         return cls(link, estimates, x, width, eta, at_limit)

@@ -1,4 +1,4 @@
-"""The likelihood of one period's outcome (Willett and Singer 1995), under either link."""
+"""The likelihood of one period's outcome (Willett and Singer 1995), under each link."""
 
 import numpy as np
 from scipy import special
@@ -82,4 +82,30 @@ class Cloglog(Link):
         return self.cumulative(eta, width)
 
 
-LINKS: dict[str, Link] = {"logit": Logit(), "cloglog": Cloglog()}
+class Probit(Link):
+    columns = ("event",)
+
+    def slopes(self, data: Data, eta: Floats, extra: Floats) -> Slopes:
+        sign = 2 * data["event"] - 1
+        ratio = _mills(sign * eta)
+        return Slopes(special.log_ndtr(sign * eta), sign * ratio, None, -ratio * (ratio + sign * eta))
+
+    def expected_information(self, data: Data, eta: Floats) -> Floats:
+        return _mills(eta) * _mills(-eta)
+
+    def link(self, hazard: float) -> float:
+        return float(special.ndtri(hazard))
+
+    def cumulative(self, eta: Floats, width: Floats) -> Floats:
+        return np.asarray(-special.log_ndtr(-eta))
+
+    def cumulative_slope(self, eta: Floats, width: Floats) -> Floats:
+        return _mills(-eta)
+
+
+def _mills(z: Floats) -> Floats:
+    """The normal density over the distribution function, in a form that holds far into both tails."""
+    return np.asarray(np.sqrt(2 / np.pi) / special.erfcx(-z / np.sqrt(2)))
+
+
+LINKS: dict[str, Link] = {"logit": Logit(), "cloglog": Cloglog(), "probit": Probit()}
