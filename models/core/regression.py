@@ -39,6 +39,8 @@ class Likelihood:
     # The further parameters, and the size of a change in each that matters about as much as 1 does in eta.
     extra: Sequence[str] = ()
     extra_scale: Sequence[float] | None = None
+    # Whether a contribution spans several rows, which `slopes` must then see together.
+    coupled = False
 
     def slopes(self, data: Data, eta: Floats, extra: Floats) -> Slopes:
         raise NotImplementedError
@@ -94,16 +96,17 @@ class Regression:
         self.terms = formula if isinstance(formula, Terms) else Terms.learn(formula, self.rows)
         self.names = [*self.terms.names, *likelihood.extra]
         self.scale = np.array(likelihood.extra_scale or [1.0] * len(likelihood.extra), dtype=float)
-        self._block = partial(_block, self.terms, likelihood.columns, sample.weighs, collapse)
-        self.blocks, gram, self._conditioning = conditioned(self.rows.keep(self._block), self.terms)
+        blocks = self.rows.keep(partial(_block, self.terms, likelihood.columns, sample.weighs, collapse))
+        self.blocks, gram, self._conditioning = conditioned(blocks, self.terms)
         self.gram = self._with_extra(gram)
         # Maps the parameters that are fitted to the formula's own.
         self._uncentre = np.eye(len(self.names))
         self._uncentre[: len(gram), : len(gram)] = self._conditioning.turn
 
-    def blocks_of(self, rows: Shards[pl.DataFrame]) -> Shards[Block]:
-        """Other rows, in the columns that are fitted."""
-        applied, blocks = self._conditioning.applied, rows.view(self._block)
+    def blocks_of(self, rows: Shards[pl.DataFrame], *further: str) -> Shards[Block]:
+        """Other rows, uncollapsed, in the columns that are fitted. Their data also has the `further` columns."""
+        columns, applied = [*self.likelihood.columns, *further], self._conditioning.applied
+        blocks = rows.view(partial(_block, self.terms, columns, self.sample.weighs, False))
         return blocks.keep(lambda block: replace(block, x=applied(block.x)))
 
     def restate(self, extra: Floats, level: Floats) -> None:
@@ -230,8 +233,9 @@ def evaluate_block(likelihood: Likelihood, scale: Floats, theta: Floats, block: 
         data = {name: values[rows] for name, values in block.data.items()}
         return _sums(likelihood, scale, theta, x, data, None if block.weight is None else block.weight[rows])
 
+    chunks = [(slice(None), block.x)] if likelihood.coupled else block.x.chunks()
     with np.errstate(all="ignore"):
-        value, vectors, gram, by_extra, among_extra = reduce(add, starmap(of_chunk, block.x.chunks()))
+        value, vectors, gram, by_extra, among_extra = reduce(add, starmap(of_chunk, chunks))
         products = block.x.expand(vectors)
         second = np.block([[block.x.expand_gram(gram), products[1:].T], [products[1:], among_extra]])
         information = likelihood.coupling(theta, block) - (second + second.T) / 2

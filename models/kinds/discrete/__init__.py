@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from pydantic import model_validator
 
-from sojourn.models.core.arrays import floats, levels_of, run_starts
+from sojourn.models.core.arrays import floats, levels_of
 from sojourn.models.core.compare import FRAILTY
 from sojourn.models.core.estimates import Estimates
 from sojourn.models.core.formula import parse
@@ -71,7 +71,7 @@ class Discrete(WithFormula, WithExit):
     def fit(self, sample: Sample) -> Result:
         sample.require_events()
         link, widths = LINKS[self.link], sample.widths
-        warnings = _check_entry(sample) if self.frailty else []
+        warnings = []
         if self.correlation and not (self.variance or sample.robust):
             sample = replace(sample, variance="cluster")
         regression = self._regression(sample)
@@ -143,22 +143,3 @@ def _clock(sample: Sample, width: float) -> pl.DataFrame:
     periods = levels_of(sample.rows, "period")["period"]
     on_grid = periods.filter((periods - periods[0]) % width == 0).to_frame()
     return on_grid.with_columns(t_start=pl.col("period") - 1, t_stop=pl.col("period") - 1 + width, width=width)
-
-
-def _check_entry(sample: Sample) -> list[str]:
-    """Those who last until a late entry are the less frail, and the hazards before it are not in the data."""
-
-    def of_shard(frame: pl.DataFrame) -> tuple[list[float], bool]:
-        spells = frame.select(pl.struct("person_no", "_spell").n_unique()).item()
-        return frame["_entry"].unique().to_list(), spells > len(run_starts(frame["person_no"].to_numpy()))
-
-    parts = list(sample.rows.map(of_shard))
-    entries = {entry for found, _ in parts for entry in found}
-    if entries == {0}:
-        return []
-    if len(entries) > 1 or any(repeated for _, repeated in parts):
-        raise StudyError(
-            "frailty cannot be fitted with delayed entry: spells that are first seen late belong to the less frail. "
-            "Leave those spells out, or drop `frailty`."
-        )
-    return [f"Every spell enters at {entries.pop():g}, so frailty is that of the people who lasted until then."]

@@ -94,7 +94,7 @@ def fit_gee(regression: Regression, pooled: Maximum) -> Result:
     cells = _Cells.of(regression, regression.blocks, pooled)
     starts = run_starts(cells.person)
     sizes = np.diff(starts, append=len(cells.person))
-    if not np.array_equal(cells.weight, cells.weight[starts].repeat(sizes)):
+    if regression.sample.survey.waves is not None or (cells.weight != cells.weight[starts].repeat(sizes)).any():
         raise StudyError("`correlation` needs one weight for each person, not one by wave. Or set weighted = false.")
     if sizes.max() < 2:
         raise FitError("a correlation needs people with more than one period.")

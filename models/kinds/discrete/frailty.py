@@ -18,9 +18,10 @@ from sojourn.models.core.newton import Evaluation, Maximum, maximise
 from sojourn.models.core.regression import Block, Regression, Slopes
 from sojourn.models.core.result import Result
 from sojourn.models.core.shards import Shards
-from sojourn.models.core.variance import Scores
+from sojourn.models.core.variance import Refitted, Scores
+from sojourn.models.kinds.discrete.entry import with_unseen_periods
 from sojourn.models.kinds.discrete.links import Link
-from sojourn.schemas.errors import FitError, StudyError
+from sojourn.schemas.errors import FitError
 
 _NODES = (25, 51, 101)
 _NO_EXTRA = np.empty(0)
@@ -50,7 +51,8 @@ class Persons:
 def fit_frailty(regression: Regression, link: Link, pooled: Maximum) -> Result:
     """`regression` has uncollapsed rows, and `pooled` is its maximum with no frailty."""
     sample = regression.sample
-    persons = regression.blocks.keep(_persons)
+    rows, warnings = with_unseen_periods(sample, regression.terms)
+    persons = (regression.blocks if rows is None else regression.blocks_of(rows, "_given")).keep(_persons)
     gram = np.pad(regression.gram, (0, 1))
     gram[-1, -1] = sample.n_rows
     theta = np.append(pooled.theta, 0.7)
@@ -68,11 +70,12 @@ def fit_frailty(regression: Regression, link: Link, pooled: Maximum) -> Result:
             "the data does not determine frailty_sd: it needs repeated spells, or a baseline of fewer terms."
         )
 
-    def refit(multiplier: Floats) -> Floats:
+    def refit(multiplier: Floats) -> Refitted:
         def reweighted(shard: Persons) -> Persons:
             return replace(shard, weight=shard.weight * multiplier[shard.block.person[shard.starts]])
 
-        return regression.own(_fit(link, persons.view(reweighted), theta, gram, nodes)[0]).estimate
+        found = regression.own(_fit(link, persons.view(reweighted), theta, gram, nodes)[0])
+        return Refitted(found.estimate, found)
 
     scores = partial(persons.view, partial(_scores, link, theta, nodes))
     estimates = regression.report(maximum, maximum.inverse(), scores, refit, [FRAILTY])
@@ -80,6 +83,7 @@ def fit_frailty(regression: Regression, link: Link, pooled: Maximum) -> Result:
     free = np.eye(len(theta))[:, :-1]
     result.comparisons = tests("no_frailty", sample, result, free, pooled.log_likelihood, 1, boundary=True)
     result.statistics["quadrature_nodes"] = nodes
+    result.warnings += warnings
     result.coefficients = frailty_coefficients(result)
     if theta[-1] < 1e-4:
         result.warnings.append("frailty_sd is 0, the edge of its range: people differ no more than the model expects.")
@@ -107,12 +111,13 @@ def frailty_coefficients(result: Result) -> pl.DataFrame:
 
 
 def _persons(block: Block) -> Persons:
-    starts, rows = run_starts(block.person), block.weights
-    weight = rows[starts]
-    shard = Persons(block, starts, weight, np.zeros(len(starts)), np.ones(len(starts)))
-    if not np.array_equal(shard.by_row(weight), rows):
-        raise StudyError("frailty needs one weight for each person, not one by wave. Or set weighted = false.")
-    return shard
+    """The integral that a late entry is conditioned on counts as a person with the opposite weight."""
+    given = block.data.get("_given", 0)
+    starts, rows = (
+        run_starts(2 * block.person.astype(np.int64) + np.asarray(given, dtype=np.int64)),
+        block.weights * (1 - 2 * given),
+    )
+    return Persons(block, starts, rows[starts], np.zeros(len(starts)), np.ones(len(starts)))
 
 
 def _fit(

@@ -71,9 +71,32 @@ def test_a_comparison_that_also_adds_frailty_mixes_two_chi_squares():
     assert test["p_value"] == pytest.approx(stats.chi2.sf(test["chi2"], [1, 2]).mean())
 
 
-def test_delayed_entry_and_weights_by_wave_are_refused():
+def test_a_late_entry_is_conditioned_on():
+    rows = simulated_periods(120, 8, lambda period, x, u: expit(-1 + 0.5 * x + 1.2 * u), seed=7)
+    entry = pl.col("person_id") % 4
+    rows = rows.filter((pl.col("spell") > 1) | (pl.col("period") > entry)).sort("person_id", "spell", "period")
+    rows = rows.filter(pl.col("spell").min().over("person_id") == 1)
+    fitted = fit(rows, formula="np.log(period) + x", batch_rows=300, **KEYS)
+    u, weights = np.polynomial.hermite_e.hermegauss(80)
+
+    def log_likelihood(level, slope, effect, sd):
+        total = 0
+        for (person,), own in rows.group_by("person_id"):
+            eta = level + effect * own["x"][0] + sd * u[:, None]
+            unseen = expit(-eta - slope * np.log(np.arange(1, person % 4 + 1))).prod(axis=1) * weights
+            seen = expit((2 * own["event"].to_numpy() - 1) * (eta + slope * np.log(own["period"].to_numpy())))
+            total += np.log(seen.prod(axis=1) @ unseen / unseen.sum())
+        return total
+
+    theta = np.array(list(fitted.estimates.values()))
+    assert fitted.summary["log_likelihood"] == pytest.approx(log_likelihood(*theta), abs=1e-5)
+    slopes = [log_likelihood(*theta + step) - log_likelihood(*theta - step) for step in 1e-4 * np.eye(4)]
+    assert slopes == pytest.approx([0] * 4, abs=1e-6)
+
+
+def test_entry_with_no_hazard_before_it_and_weights_by_wave_are_refused():
     rows = simulated_periods(100, 6, lambda period, x, u: 0.2, seed=7)
     with pytest.raises(StudyError, match="delayed entry"):
-        fit(rows.filter((pl.col("person_id") > 10) | (pl.col("period") > 2)), **KEYS)
+        fit(rows.filter(pl.col("period") > 2), formula="C(period)", **KEYS)
     with pytest.raises(StudyError, match="one weight for each person"):
         fit(rows, design={"weight": "period"}, **KEYS)
