@@ -14,9 +14,10 @@ from sojourn.models.core.profiles import Profile, profile_frame
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.spec import Spec, WithExit
+from sojourn.models.core.times import tied
 from sojourn.models.partial_likelihood.fitting import CoxFit
 from sojourn.models.partial_likelihood.keys import WithBaseline
-from sojourn.models.partial_likelihood.prediction import predict
+from sojourn.models.partial_likelihood.prediction import Clock, predict
 from sojourn.schemas.errors import FitError, StudyError
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.sql import mentioned
@@ -92,11 +93,15 @@ class Cox(WithBaseline, WithExit):
         if self.clock == "duration":
             from_origin = pl.when(pl.col("_start") == 0).then(-np.inf).otherwise("_start")
             rows = rows.view(lambda frame: frame.with_columns(_start=from_origin))
+        else:
+            rows = tied(rows, ["_start", "_stop"])
         origin, width = extents.min().row(0)[:2]
         profiles = {
             name: (values, partial(self._covariates, values, origin, width)) for name, values in self.profiles.items()
         }
         result = CoxFit(sample, rows, self.full_formula(), self.covariates(), self.ties == "efron").result(profiles)
+        assert result.predictor is not None
+        result.predictor["width"] = width
         if self._at_first_wave(outline):
             result.warnings.append(
                 f"The clock is read as the age at the panel's first wave, {outline.calendar[0]}. For another reading, "
@@ -110,7 +115,9 @@ class Cox(WithBaseline, WithExit):
         return result
 
     def predict(self, stored: Mapping[str, Any], frame: pl.DataFrame) -> pl.DataFrame:
-        return predict(stored, frame)
+        own = pl.col("t_start") if "t_start" in frame else pl.col("period") - 1
+        start = {"duration": own, "calendar": pl.col("wave")}.get(self.clock)
+        return predict(stored, frame, start, self._clock(stored.get("width", 1)))
 
     @property
     def _age(self) -> str | None:
@@ -152,16 +159,25 @@ class Cox(WithBaseline, WithExit):
 
     def _covariates(self, values: Profile, origin: float, width: float, times: Floats) -> pl.DataFrame:
         """A path has a value for each step of the clock from the earliest entry."""
-        clock = [name for name in parse(self.formula).variables if name in self._supplied]
-        lengths = [len(value) for value in values.values() if isinstance(value, list)]
+        clock, lengths = self._clock(width), [len(value) for value in values.values() if isinstance(value, list)]
         if not clock and not lengths:
             return profile_frame(values, pl.DataFrame({"_row": [0]}))
         step = np.maximum(np.ceil((times - origin) / width - 1e-9) - 1, 0).astype(int)
         step = step[step < min(lengths)] if lengths else np.zeros_like(step)
         rows: pl.DataFrame = profile_frame(values, pl.DataFrame({"_row": np.arange(min(lengths, default=1))}))[step]
-        time = pl.Series(times[: len(step)])
-        known = {"period": time - width + 1, "t_start": time - width, "t_stop": time, "wave": time - width}
-        return rows.with_columns(_time=time, **{name: known.get(name, pl.lit(width)) for name in clock})
+        return rows.hstack(
+            _clock_columns([], width, times[: len(step)]) if clock is None else clock(times[: len(step)])
+        )
+
+    def _clock(self, width: float) -> Clock | None:
+        names = [name for name in parse(self.formula).variables if name in self._supplied]
+        return partial(_clock_columns, names, width) if names else None
+
+
+def _clock_columns(names: list[str], width: float, time: Floats) -> pl.DataFrame:
+    """Those of the periods that end at each time."""
+    known = {"period": time - width + 1, "t_start": time - width, "t_stop": time, "wave": time - width}
+    return pl.DataFrame({"_time": time} | {name: known.get(name, np.full(len(time), width)) for name in names})
 
 
 def _extent(frame: pl.DataFrame) -> pl.DataFrame:

@@ -17,8 +17,11 @@ from sojourn.models.core.profiles import check_profile
 from sojourn.models.core.regression import Regression
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
+from sojourn.models.core.shards import Shards
 from sojourn.models.core.spec import Spec, WithExit, WithFormula
+from sojourn.models.core.terms import Terms
 from sojourn.models.core.times import periods_as_spells
+from sojourn.models.laws.centring import expanded, time_centre
 from sojourn.models.laws.fitting import Lifetimes, Straddling
 from sojourn.models.laws.law import Law
 from sojourn.models.laws.log_rate import Polynomial, WeibullHazard
@@ -138,7 +141,7 @@ class Parametric(WithFormula, WithExit):
         if self._on_periods(outline):
             rows = rows.view(partial(periods_as_spells, at_waves=outline.is_panel))
         rows = rows.view(partial(with_times, grouped=self._grouped(outline)))
-        sums, last = rows.sum(partial(totals, self.degree)), max(rows.map(last_time))
+        sums, last = rows.sum(totals), max(rows.map(last_time))
         warnings = self._screen(sums, outline)
         intervals, straddles = [1], False
         if self.breaks:
@@ -147,9 +150,7 @@ class Parametric(WithFormula, WithExit):
             straddles = any(rows.map(lambda frame: frame["_shared"].max()))
             if empty := sorted(set(range(1, len(self.breaks) + 2)) - set(intervals)):
                 warnings.append(f"No one is at risk in interval {listing(empty)}, which has no term. Mend `breaks`.")
-        formula, scale = self.full_formula(), np.sqrt(sample.n_rows / sums.moments).tolist()
-        likelihood = (Straddling if straddles else Lifetimes)(law, scale)
-        regression = Regression(sample, formula, likelihood, rows, collapse=not straddles)
+        regression = self._regression(sample, rows, straddles)
         level = float(np.log(sums.events / sums.exposure))
         if isinstance(law, LogTime):
             # The exponential-power hazard overflows far past its scale, so that starts beyond every time.
@@ -170,6 +171,15 @@ class Parametric(WithFormula, WithExit):
 
     def predict(self, stored: Mapping[str, Any], frame: pl.DataFrame) -> pl.DataFrame:
         return Predictor.from_json(self.law, self.breaks, stored).predict(frame)
+
+    def _regression(self, sample: Sample, rows: Shards[pl.DataFrame], straddles: bool) -> Regression:
+        terms, likelihood = Terms.learn(self.full_formula(), rows), Straddling if straddles else Lifetimes
+        origin, scale = time_centre(rows, self.degree, terms.constant is not None) if self.degree else (0, None)
+        law = Polynomial(self.degree, origin) if origin else self.law
+        regression = Regression(sample, terms, likelihood(law, scale), rows, collapse=not straddles)
+        if origin:
+            regression.restate(*expanded(origin, self.degree))
+        return regression
 
     def _on_periods(self, outline: Outline) -> bool:
         return self.table(outline) != "spells"

@@ -33,15 +33,17 @@ class LogRate(Law):
 class Polynomial(LogRate):
     """log h(t) = eta + extra[0] t + extra[1] t ** 2 + ...: the exponential at degree 0 and the Gompertz at 1."""
 
-    def __init__(self, degree: int) -> None:
+    def __init__(self, degree: int, origin: float = 0) -> None:
+        # The powers are those of t - origin.
+        self.origin = origin
         self.names = tuple("slope" if power == 1 else f"slope_{power}" for power in range(1, degree + 1))
 
     def log_hazard(self, time: Floats, eta: Floats, extra: Floats) -> Sloped:
-        powers = _powers(time, len(extra))
+        powers = _powers(time - self.origin, len(extra))
         return Sloped(eta + extra @ powers[1:], powers)
 
     def cumulative_hazard(self, start: Floats, stop: Floats, eta: Floats, extra: Floats) -> Sloped:
-        width = stop - start
+        width, start, stop = stop - start, start - self.origin, stop - self.origin
         if not len(extra):
             hazard = np.exp(eta) * width
             return Sloped(hazard, hazard[None].copy())
@@ -54,7 +56,7 @@ class Polynomial(LogRate):
     def _integrated(self, start: Floats, stop: Floats, eta: Floats, extra: Floats) -> Sloped:
         """By Gauss-Legendre quadrature, on more panels where the log-hazard is steep."""
         if (panels := _panels(start, stop, extra)) > 1:
-            horizon = self._horizon(extra)
+            horizon = np.inf if self.origin else self._horizon(extra)
             stop = np.where(start < horizon, np.minimum(stop, horizon), stop)
             panels = _panels(start, stop, extra)
         width, slopes = stop - start, np.zeros((1 + len(extra), len(eta)))
@@ -127,7 +129,8 @@ def check_breaks(breaks: Sequence[float]) -> None:
 
 def _panels(start: Floats, stop: Floats, extra: Floats) -> int:
     derivative = extra * np.arange(1, len(extra) + 1)
-    steepest = np.abs(derivative @ _powers(stop.max(initial=0) * _PROBES, len(extra) - 1)).max()
+    low, high = start.min(initial=0), stop.max(initial=0)
+    steepest = np.abs(derivative @ _powers(low + (high - low) * _PROBES, len(extra) - 1)).max()
     rise = float(steepest * (stop - start).max(initial=0))
     return int(rise / _RISE) + 1 if rise < _RISE * _MOST_PANELS else _MOST_PANELS
 

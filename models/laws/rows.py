@@ -67,14 +67,12 @@ class Totals(NamedTuple):
     at_entry: int
     # Rows with a fractional time.
     fractional: int
-    # The even powers of the last times, which size a polynomial's terms.
-    moments: Floats
     # The people with an event, and the sum over them of half a unit's share of their time.
     n_events: float
     coarseness: float
 
 
-def totals(degree: int, frame: pl.DataFrame) -> Totals:
+def totals(frame: pl.DataFrame) -> Totals:
     entry, lower, upper = (floats(frame, name) for name in TIMES)
     weight, end = floats(frame, "_w"), np.fmax(lower, upper)
     people = floats(frame, "_n") if "_n" in frame else np.ones(frame.height)
@@ -86,7 +84,6 @@ def totals(degree: int, frame: pl.DataFrame) -> Totals:
         int(people @ (upper == 0)),
         int(people @ (upper == entry)),
         int((upper % 1 > 0).sum()),
-        np.array([people @ end ** (2 * power) for power in range(1, degree + 1)]),
         float(people @ ~np.isnan(upper)),
         float(np.nansum(people * 0.5 / np.maximum(upper, 1))),
     )

@@ -101,7 +101,7 @@ class LeftTruncated(WithFormula, WithExit):
     def fit(self, sample: Sample) -> Result:
         sample.require_events()
         rows = sample.rows.keep(partial(_prepared, self._grouped(sample.outline)), spill=False)
-        sums, counts, last = rows.sum(partial(totals, 0)), rows.sum(_count), max(rows.map(last_time))
+        sums, counts, last = rows.sum(totals), rows.sum(_count), max(rows.map(last_time))
         warnings = self._screen(sample, sums, counts)
         model: Model = Independent(spells := Spells(self.distribution, self.elapsed, bool(self.spell_count)))
         if self.frailty:

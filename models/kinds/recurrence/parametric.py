@@ -34,7 +34,7 @@ def fit(sample: Sample, formula: str, profiles: Mapping[str, Profile], *, groupe
     lower, upper = (pl.col(name if grouped else "time").cast(pl.Float64) for name in ("lower", "upper"))
     times = {"_entry": pl.lit(0.0), "_lower": lower, "_upper": pl.when(pl.col("event") == 1).then(upper)}
     rows = sample.rows.view(lambda frame: frame.with_columns(**times))
-    sums = rows.sum(partial(totals, 0))
+    sums = rows.sum(totals)
     if not sums.exposure > 0:
         raise FitError("no row has any time at risk.")
     regression = Regression(sample, formula, Lifetimes(EXPONENTIAL), rows)

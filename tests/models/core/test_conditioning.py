@@ -115,3 +115,14 @@ def test_a_product_that_repeats_other_terms_is_still_collinear():
     formula = "year + cohort + I(year - cohort) + I(year**2) + I((year + 1)**2)"
     found = fit(moved(spells()), kind="parametric", formula=formula).estimates
     assert [term for term, value in found.items() if value is None] == ["I(year - cohort)", "I((year + 1) ** 2)"]
+
+
+@pytest.mark.parametrize(("degree", "origin"), [(1, 1990), (3, 65), (3, 1990), (5, 65)])
+def test_a_polynomial_rate_is_the_same_on_any_clock(degree, origin):
+    def fitted(start):
+        rows = spells().with_columns(entry=pl.lit(start), duration=pl.col("exact").clip(0, 8) + start)
+        model = fit(rows, kind="parametric", formula="female", distribution="polynomial", polynomial=degree)
+        kept = model.coefficients[[1, -1]].select("estimate", "std_error")
+        return [model.summary["deviance"], *kept.to_numpy().ravel()]
+
+    assert fitted(origin) == pytest.approx(fitted(0), rel=1e-4)
