@@ -19,13 +19,14 @@ def run(
     ] = None,
     direct: Annotated[bool, typer.Option("--direct", help="Run the same steps without Prefect.")] = False,
     force: Annotated[bool, typer.Option("--force", help="Repeat every step, changed or not.")] = False,
+    accept: Annotated[bool, typer.Option("--accept", help="Publish, though the run moved past [guard].")] = False,
     memory: Memory = None,
     executor: Executor = None,
 ) -> None:
     """Read the source, derive and validate spells, fit the models, and publish."""
     with progress_line() as progress:
         outcome = pipelines.run(
-            study, warehouse, direct, force, memory, executor=executor, progress=progress, notify=say
+            study, warehouse, direct, force, memory, executor=executor, accept=accept, progress=progress, notify=say
         )
     _summarise(outcome, str(warehouse or study))
     for model, why in outcome.failed.items():

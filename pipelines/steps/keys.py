@@ -44,7 +44,7 @@ class Keys:
         with ThreadPoolExecutor(4) as pool:
             files = list(pool.map(lambda path: _hashed(path, study.folder), source_files(study)))
         ingest = digest(versions(), [(file.label, file.sha256) for file in files], ingest_key(study))
-        derive = digest(ingest, study.model_dump(exclude={"name", "schedule", *_AFTER_DERIVING}))
+        derive = digest(ingest, study.model_dump(exclude={"name", "schedule", "guard", *_AFTER_DERIVING}))
         return cls(files, ingest, derive, digest(derive, study.model_dump(include=_AFTER_DERIVING)))
 
     def require_unchanged(self, study: Study) -> None:

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from sojourn.pipelines.steps.guard import compare
 from sojourn.pipelines.steps.keys import digest
 from sojourn.pipelines.steps.preload import checking_models
 from sojourn.pipelines.steps.state import Outcome, Output, Run, RunOptions, Step, new_record
@@ -41,6 +42,7 @@ def execute(study: Study, warehouse: Path, options: RunOptions) -> Outcome:
             run.do(Step(name, f"Fitting {model}", partial(_fit, model), key, kept, reads, [f"models.{model}"]))
         if not run.reusable.everything:
             _store_results(run)
+        run.do(Step("compare", "Comparing with the last run", compare))
         run.do(Step("publish", "Publishing", _publish))
         return run.outcome()
 
@@ -158,10 +160,13 @@ def _fit(model: str, run: Run) -> Output:
     else:
         frames = fit_job(run.con, run.study, run.derived.outline, job, run.resources, earlier)
     run.frames[f"fit {model}"] = frames
-    rows = frames["models"].select("model", "status", "message").rows()
+    rows = frames["models"].rows(named=True)
+    fitted = [row for row in rows if row["status"] == "ok"]
     return {
-        "models": [name for name, _, _ in rows],
-        "failed": {name: message for name, status, message in rows if status == "failed"},
+        "models": [row["model"] for row in rows],
+        "failed": {row["model"]: row["message"] for row in rows if row["status"] == "failed"},
+        "notes": ["{model}: {n_persons} people, {n_rows} rows, {n_events} events".format(**row) for row in fitted],
+        "cautions": [f"{row['model']}: {row['message']}" for row in fitted if row["message"]],
     }
 
 

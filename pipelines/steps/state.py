@@ -9,6 +9,8 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+import duckdb
+
 from sojourn.pipelines.host import STOPPED, versions
 from sojourn.pipelines.resources import DEFAULT_MEMORY, Progress, Resources, unwatched
 from sojourn.pipelines.steps.keys import Keys, Reusable
@@ -18,7 +20,7 @@ from sojourn.schemas.study import Study
 from sojourn.schemas.tables.diagnostics import DIAGNOSTICS
 from sojourn.schemas.tables.results import RESULTS
 from sojourn.warehouse.store.edition import Edition
-from sojourn.warehouse.store.previous import StepRecord
+from sojourn.warehouse.store.previous import Name, StepRecord
 from sojourn.warehouse.store.workspace import RunRecord
 
 if TYPE_CHECKING:
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
 RESULT_TABLES = (*RESULTS.values(), *DIAGNOSTICS.values())
 
 # What a step passes on, as JSON. The run gathers `counts`, `checks`, `warnings` and `failed` from every step.
+# `notes` and `cautions` are only for the log of its task.
 Output = dict[str, Any]
 
 
@@ -56,6 +59,8 @@ class RunOptions:
     progress: Progress = unwatched
     # Told what a user should hear even where no progress shows.
     notify: Callable[[str], object] = lambda message: None
+    # Publish, however far the results have moved.
+    accept: bool = False
     # Calls a step's work. The flow does so inside a task.
     perform: Callable[["Run", Step, Callable[[], Output]], object] = lambda run, step, work: work()
     flow_run: str | None = None
@@ -154,6 +159,13 @@ class Run:
             if self.study.file is None or isinstance(error, ArgumentError):
                 raise
             raise StudyError(f"{self.study.file.name}: {error}", key=error.key) from error
+
+    def rows_of(self, table: str) -> int | None:
+        """The rows of `schema.table` in the private copy, or None if there is no such table."""
+        try:
+            return int(self.con.execute(f"SELECT count(*) FROM {Name(*table.split('.', 1)).sql}").fetchall()[0][0])
+        except duckdb.CatalogException:
+            return None
 
     @cached_property
     def derived(self) -> Derived:

@@ -13,6 +13,7 @@ from sojourn.schemas.study.design import Design
 from sojourn.schemas.study.durations import Durations
 from sojourn.schemas.study.episodes import Episodes
 from sojourn.schemas.study.file import read_toml
+from sojourn.schemas.study.guard import Guard
 from sojourn.schemas.study.panel import Panel
 from sojourn.schemas.study.periods import Periods
 from sojourn.schemas.study.presentation import Report, Wording
@@ -42,6 +43,7 @@ class Study(Section):
     spells: Spells = Field(default_factory=Spells)
     recurrence: Recurrence = Field(default_factory=Recurrence)
     design: Design = Field(default_factory=Design)
+    guard: Guard = Field(default_factory=Guard)
     schedule: Schedule | None = None
     labels: dict[str, Wording] = Field(default_factory=dict)
     report: Report = Field(default_factory=Report)
