@@ -4,6 +4,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 import duckdb
@@ -35,10 +36,10 @@ def open_read_only(path: Path) -> Connection:
     file that a run has since replaced.
     """
     # DuckDB would otherwise spill into the current folder, which may be read-only.
-    spill = Path(tempfile.gettempdir(), f"sojourn-{os.urandom(8).hex()}")
-    con = duckdb.connect(":memory:", config={"autoinstall_known_extensions": False, "temp_directory": str(spill)})
+    spill = _spill_folder()
+    con = duckdb.connect(":memory:", config={"autoinstall_known_extensions": False, "temp_directory": spill})
     try:
-        con.execute("SET enable_progress_bar = false")
+        _hide_progress(con)
         con.execute(f"ATTACH {literal(path.absolute())} AS {CATALOG} (TYPE duckdb, READ_ONLY); USE {CATALOG}")
     except duckdb.Error as error:
         con.close()
@@ -70,12 +71,33 @@ def open_private(folder: Path, memory: int, threads: int) -> Connection:
             "enable_external_file_cache": False,
         },
     )
-    con.execute("SET enable_progress_bar = false")
+    _hide_progress(con)
     # It splits a query on a range of persons by the size of the whole table, and each part scans that range again.
     # Validation then takes time that grows with the square of the panel.
     with suppress(duckdb.Error):  # a later DuckDB may not have it
         con.execute("SET disabled_optimizers = 'partitioned_execution'")
     return con
+
+
+def _hide_progress(con: Connection) -> None:
+    # In a notebook without widgets it is off already, and setting it is an error.
+    if con.execute("SELECT current_setting('enable_progress_bar')").fetchall()[0][0]:
+        con.execute("SET enable_progress_bar = false")
+
+
+def _spill_folder() -> str:
+    """DuckDB would make its folder readable by all, so it lies in one that is not."""
+    try:
+        if not Path(_private_folder(os.getpid()).name).is_dir():  # the system clears old temporary folders
+            _private_folder.cache_clear()
+        return str(Path(_private_folder(os.getpid()).name, os.urandom(8).hex()))
+    except OSError:  # with nowhere to write, a query must fit in memory
+        return ""
+
+
+@cache
+def _private_folder(process: int) -> "tempfile.TemporaryDirectory[str]":
+    return tempfile.TemporaryDirectory(prefix="sojourn-", ignore_cleanup_errors=True)
 
 
 def private_file(folder: Path) -> Path:

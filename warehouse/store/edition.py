@@ -15,7 +15,7 @@ from sojourn.warehouse.faults import explain
 from sojourn.warehouse.store import versions
 from sojourn.warehouse.store.build import Build
 from sojourn.warehouse.store.previous import Previous
-from sojourn.warehouse.store.published import Published
+from sojourn.warehouse.store.published import Published, copy_access
 from sojourn.warehouse.store.workspace import RunRecord, Workspace, since
 
 
@@ -64,7 +64,8 @@ class Edition:
 
     def copy(self, threads: int, results: Iterable[Declaration]) -> Build:
         """The private copy, open for writing."""
-        self.scratch.mkdir(parents=True)
+        self.space.make_build()
+        self.scratch.mkdir()
         if self._published.exists:
             self._published.copy_to(private_file(self.space.build))
         con = self._closing.enter_context(open_private(self.space.build, self._memory, threads))
@@ -96,6 +97,7 @@ class Edition:
         draft.mkdir()
         self._published.copy_to(draft / backup.name)
         for file in draft.iterdir():
+            copy_access(self.path, file)
             shutil.move(file, backup.parent)
         self._notify(f"Migrating the warehouse to format {versions.CURRENT}. The old one is kept as {backup}.")
 

@@ -17,6 +17,7 @@ if sys.platform != "win32":
 
 # DuckDB's write-ahead logs. One is left behind when a writer is killed, and holds their last work.
 _LOGS = (".wal", ".wal.checkpoint", ".wal.recovery")
+_ACCESS_LIST = "system.posix_acl_access"
 
 # Closing any descriptor of a file drops every POSIX lock that the process has on it. If the writer in our way is in
 # this very process (a notebook), that would hide it from the next run. So a refused descriptor stays open for reuse.
@@ -46,6 +47,7 @@ class Published:
         """Copy the file and its logs, which DuckDB folds in when it opens the copy."""
         for suffix in ("", *_LOGS):
             if (file := _with(self.path, suffix)).exists():
+                _with(copy, suffix).touch(0o600)
                 _copy(file, _with(copy, suffix))
         if self._descriptor is not None and not _lock(self._descriptor):  # outside Linux, reading dropped the lock
             raise busy(self.path)
@@ -61,7 +63,7 @@ class Published:
                 f"{self.path}: the warehouse changed during the run. Publishing would undo that change, so run again."
             )
         if self.exists:
-            _copy_access(self.path, built)
+            copy_access(self.path, built)
         # The old logs must not be replayed over the new file, nor be lost while the old file stands.
         logs = [suffix for suffix in _LOGS if _with(self.path, suffix).exists()]
         try:
@@ -150,14 +152,23 @@ def _copy(source: Path, copy: Path) -> None:
     shutil.copyfile(source, copy)
 
 
-def _copy_access(old: Path, new: Path) -> None:
-    """A team's warehouse keeps its group and permissions."""
-    facts = old.stat()
-    with suppress(OSError):
+def copy_access(warehouse: Path, new: Path) -> None:
+    """Open a file or a folder to those who may read or write the warehouse, and to nobody else."""
+    facts = warehouse.stat()
+    mode = stat.S_IMODE(facts.st_mode)
+    try:
         if sys.platform != "win32":
             os.chown(new, -1, facts.st_gid)
+    except OSError:
+        mode &= ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3  # another group gets what everyone has
+    if new.is_dir():
+        mode |= stat.S_IRWXU | (mode & 0o044) >> 2 | new.stat().st_mode & stat.S_ISGID
     with suppress(OSError):
-        new.chmod(stat.S_IMODE(facts.st_mode))
+        new.chmod(mode)
+    if sys.platform == "linux" and not new.is_dir():
+        # With an access list, the group's bits are only the list's limit.
+        with suppress(OSError):
+            os.setxattr(new, _ACCESS_LIST, os.getxattr(warehouse, _ACCESS_LIST))
 
 
 def _sync_folder(folder: Path) -> None:

@@ -12,7 +12,7 @@ from filelock import FileLock, Timeout
 from sojourn.schemas.errors import StudyError
 from sojourn.warehouse.faults import NO_ROOM
 from sojourn.warehouse.store.previous import LastRun
-from sojourn.warehouse.store.published import settle_logs, stamp
+from sojourn.warehouse.store.published import copy_access, settle_logs, stamp
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,7 @@ class Workspace:
         lock = FileLock(self.folder / "lock", thread_local=False)
         try:
             self._journal.mkdir(parents=True, exist_ok=True)
+            self._restrict(self.folder, self._journal)
             try:
                 lock.acquire(timeout=0.2)
             except Timeout:
@@ -73,6 +74,15 @@ class Workspace:
         finally:
             self.clear()
             lock.release()
+
+    def make_build(self) -> None:
+        self.build.mkdir(mode=0o700 if self.warehouse.exists() else 0o777)
+        self._restrict(self.build)
+
+    def _restrict(self, *paths: Path) -> None:
+        """Nothing here is more open than the warehouse. Before there is one, the umask decides for both."""
+        for path in paths if self.warehouse.is_file() else ():
+            copy_access(self.warehouse, path)
 
     def clear(self) -> None:
         shutil.rmtree(self.build, ignore_errors=True)
@@ -104,6 +114,7 @@ class Workspace:
     def note(self, record: RunRecord) -> None:
         draft = self._journal / "draft"
         draft.write_text(json.dumps(asdict(record)), encoding="utf-8")
+        self._restrict(draft)  # a refusal may name a person
         draft.replace(self._journal / f"{record.run_id}.json")
 
     def mark_published(self, run_id: int) -> None:

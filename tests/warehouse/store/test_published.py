@@ -1,7 +1,5 @@
 """Nothing is lost, whatever other processes and the machine do during a run."""
 
-import multiprocessing
-import random
 import resource
 import sys
 import time
@@ -10,13 +8,12 @@ from pathlib import Path
 import duckdb
 import pytest
 
-from sojourn import pipelines
 from sojourn.schemas.errors import PassingError, StudyError
 from sojourn.warehouse import Warehouse
-from sojourn.warehouse.history import list_runs
 from sojourn.warehouse.store.workspace import Workspace
 from support.commands import sojourn, start, wait_for
 from support.project import ANALYST, Project
+from support.torture import FAULTS, torture
 
 
 @pytest.fixture
@@ -53,7 +50,7 @@ def at_step(label, action):
 def test_a_reader_keeps_the_old_run_and_does_not_block_the_new(project):
     count = "SELECT count(*) FROM persons"
     with project.client(count, read_only=True) as ask, Warehouse(project.study) as here:
-        sojourn("run", project.study, "--direct")
+        project.run()
         assert (ask(count), here.rows(count)) == ("[(60,)]", [(60,)])
         assert people(project) == 70
 
@@ -76,41 +73,26 @@ def test_of_two_runs_at_once_one_waits(project):
     assert (people(project), project.leftovers()) == (70, [])
 
 
-def test_a_run_killed_at_50_random_moments_leaves_a_whole_warehouse(project):
-    # Forked from a process that has done the imports, so that every kill lands in the run itself.
-    context = multiprocessing.get_context("forkserver")
-    packages = ("sojourn", "duckdb", "polars", "pyarrow", "pandas", "pandera", "scipy", "formulaic")
-    context.set_forkserver_preload([name for name in sys.modules if name.split(".")[0] in packages])
+def test_a_run_that_is_killed_or_cannot_write_leaves_a_whole_warehouse(tmp_path):
+    tally, _ = torture(tmp_path, trials=16)
+    assert {fault for fault, stood in tally if stood == "old"} == set(FAULTS)
 
-    def begin():
-        process = context.Process(target=pipelines.run, args=(project.study,), kwargs={"direct": True})
-        process.start()
-        return process, time.perf_counter()
 
-    process, began = begin()
-    process.join()
-    whole_run = time.perf_counter() - began
-    draw, held = random.Random(1), 70
-    for trial in range(50):
-        project.write_panel(people=71 + trial)
-        process, _ = begin()
-        if trial % 5:
-            process.join(draw.uniform(0, whole_run))
-        else:  # aim at the moments around the rename
-            with_results = project.work / "build" / "warehouse.duckdb.wal"
-            process.join(0.8 * whole_run)
-            while process.is_alive() and with_results.exists():
-                time.sleep(0.0005)
-            process.join(draw.uniform(0, 0.01))
-        process.kill()
-        process.join()
-        before, held = held, people(project)
-        assert held in (before, 71 + trial)
-    project.run()
-    assert (people(project), project.leftovers()) == (120, [])
-    runs = list_runs(project.warehouse)
-    assert [run.run_id for run in runs] == list(range(1, len(runs) + 1))
-    assert {run.status for run in runs} == {"ok", "interrupted"}
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o660])
+def test_nothing_that_a_run_writes_is_more_open_than_the_warehouse(project, mode):
+    project.warehouse.chmod(mode)
+    seen = {}
+
+    def look():
+        paths = (project.work, project.work / "build", *project.work.glob("*/*.json"), *project.work.glob("*/*.duckdb"))
+        seen.update({path.name: path.stat().st_mode & 0o066 for path in paths})
+
+    project.run(progress=at_step("Publishing", look))
+    shared = mode & 0o066
+    assert seen == {project.work.name: shared, "build": shared, "2.json": shared, "warehouse.duckdb": 0}
+    assert project.warehouse.stat().st_mode & 0o777 == mode
+    spill = Path(project.value("SELECT current_setting('temp_directory')"))
+    assert spill.parent.stat().st_mode & 0o077 == 0
 
 
 @pytest.mark.parametrize("when", ["copying", "building"])
