@@ -6,8 +6,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from sojourn.schemas.errors import StudyError
+from sojourn.schemas.errors import PassingError, SojournError, StudyError
 from sojourn.warehouse.connection import is_duckdb
+from sojourn.warehouse.faults import is_disk_full
 from sojourn.warehouse.reading import Warehouse
 
 
@@ -29,13 +30,32 @@ def replacing(path: Path, protected: Iterable[Path] = ()) -> Iterator[Path]:
             raise StudyError(f"{path}: this is not a file. Name a file to write.")
         if is_duckdb(target) or any(file.exists() and file.samefile(target) for file in protected):
             raise StudyError(f"{path}: this file is an input or a database, and is left as it is. Name another file.")
+    full = PassingError(f"{path}: the disk is full, so the file was not written. Free some space, and try again.")
     try:
         folder = tempfile.TemporaryDirectory(prefix=".sojourn-", dir=target.parent)
-    except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
+    except OSError as error:
+        if is_disk_full(error):
+            raise full from error
         raise StudyError(f"{path}: cannot write in the folder {target.parent}: {error.strerror}.") from None
     with folder:
         draft = Path(folder.name, "draft")
-        yield draft
+        try:
+            yield draft
+        except Exception as error:
+            if is_disk_full(error) or (not isinstance(error, SojournError) and _cannot_grow(draft.parent)):
+                raise full from error
+            raise
         if target.exists():
             draft.chmod(target.stat().st_mode & 0o777)  # a file of confidential rows stays as private as it was
         draft.replace(target)
+
+
+def _cannot_grow(folder: Path) -> bool:
+    """Some writers say only that they failed. A write of our own finds out whether there is room."""
+    try:
+        for file in filter(Path.is_file, folder.rglob("*")):
+            with file.open("ab") as appended:
+                appended.write(bytes(2**16))
+    except OSError as error:
+        return is_disk_full(error)
+    return False

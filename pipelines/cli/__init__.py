@@ -3,6 +3,7 @@
 import gc
 import os
 import sys
+from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -26,7 +27,7 @@ from sojourn.pipelines.cli import (
 )
 from sojourn.pipelines.cli.common import say
 from sojourn.pipelines.cli.process import tune
-from sojourn.schemas.errors import SojournError
+from sojourn.schemas.errors import PassingError, SojournError
 
 # Plain help text: as rich markup, the [tables] of a study file would vanish from it.
 app = typer.Typer(
@@ -79,22 +80,34 @@ def invoke(arguments: list[str]) -> int:
     """Run a command line and return its exit status. `--debug` may stand anywhere in it."""
     debug = "--debug" in arguments
     try:
-        app([argument for argument in arguments if argument != "--debug"], prog_name="sojourn")
+        try:
+            app([argument for argument in arguments if argument != "--debug"], prog_name="sojourn")
+        finally:
+            with suppress(BrokenPipeError):  # the reader, such as `head`, has seen enough
+                sys.stdout.flush()
     except SystemExit as ending:
         return ending.code if isinstance(ending.code, int) else int(ending.code is not None)
     except Exception as error:
-        if debug:
-            import traceback
-
-            traceback.print_exc()
-        if isinstance(error, SojournError):
-            say(f"Error: {error}")
-            return error.exit_status
-        say(f"Error: {type(error).__name__}: {error}")
-        if not debug:
-            say("Add --debug to see where this happened.")
-        return 1
+        return _report(error, debug)
     return 0
+
+
+def _report(error: Exception, debug: bool) -> int:
+    import traceback
+
+    from sojourn.warehouse.faults import is_disk_full
+
+    if debug:
+        traceback.print_exception(error)
+    if not isinstance(error, PassingError) and is_disk_full(error):
+        error = PassingError("the disk is full, so the output is not complete. Free some space, and try again.")
+    if isinstance(error, SojournError):
+        say(f"Error: {error}")
+        return error.exit_status
+    say(f"Error: {type(error).__name__}: {error}")
+    if not debug:
+        say("Add --debug to see where this happened.")
+    return 1
 
 
 def main() -> None:
@@ -102,7 +115,7 @@ def main() -> None:
     status = invoke(sys.argv[1:])
     try:
         sys.stdout.flush()
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+    except OSError:  # Python would try again at exit, and print the error
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     gc.freeze()  # spares the collection at exit
     sys.exit(status)

@@ -6,6 +6,7 @@ import json
 import os
 import pty
 import re
+import resource
 import signal
 import subprocess
 from contextlib import suppress
@@ -113,9 +114,43 @@ def test_sql_prints_each_format(project, capsys):
     assert "Intercept" in invoke(capsys, "sql", project.study, "coefficients").out
 
 
-def test_sql_is_read_only(project):
+def test_json_keeps_every_digit_and_every_date(project, capsys):
+    query = """SELECT 12345678901234567890.123456789 AS exact, INTERVAL 14 MONTH AS span, 'infinity'::DATE AS open,
+    [{'since': '-infinity'::TIMESTAMP, 'share': 0.10}] AS nested, (1, INTERVAL 1 MONTH) AS pair"""
+    [row] = json.loads(invoke(capsys, "sql", project.study, query, "--format", "json").out, parse_float=str)
+    assert row == {
+        "exact": "12345678901234567890.123456789",
+        "span": "1 year 2 months",
+        "open": "infinity",
+        "nested": [{"since": "-infinity", "share": "0.10"}],
+        "pair": [1, "1 month"],
+    }
+
+
+def test_a_full_disk_is_named_and_is_not_the_users_fault(project, capsys, monkeypatch):
+    monkeypatch.chdir(project.folder)
+    rows = "SELECT md5(range::VARCHAR) AS text FROM range(2000)"
+    commands = [
+        *(("pull", rows, "-o", f"rows.{suffix}") for suffix in ("csv", "csv.gz", "parquet", "dta", "sav", "xlsx")),
+        ("sql", rows, "--format", "csv"),
+        ("plot", "table:survival", "-o", "figure.png"),
+    ]
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    for name, *arguments in commands:
+        # Past this limit on a file's size, writes fail as they do on a full disk.
+        resource.setrlimit(resource.RLIMIT_FSIZE, (9_000, limits[1]))
+        try:
+            error = invoke(capsys, name, project.study, *arguments, status=1).err
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        assert "the disk is full" in error and len(error.splitlines()) == 1
+    assert project.leftovers() == []
+    assert "No space" in invoke(capsys, "sql", project.study, "SELECT 'No space left on device'::INT", status=2).err
+
+
+def test_sql_is_read_only(project, capsys):
     before = project.warehouse.read_bytes()
-    assert "read-only" in sojourn("sql", project.study, "DROP TABLE spells", status=2).stderr
+    assert "read-only" in invoke(capsys, "sql", project.study, "DROP TABLE spells", status=2).err
     assert project.warehouse.read_bytes() == before
 
 
@@ -140,13 +175,13 @@ def test_runs_and_diff(project, capsys):
     project.write_panel(people=75)
     project.run()
     project.run()
-    listed = sojourn("runs", project.study).stdout.splitlines()[1:]
+    listed = invoke(capsys, "runs", project.study).out.splitlines()[1:]
     assert [line.split()[4] for line in listed] == ["ok", "refused", "ok", "ok"]
     assert "unknown" in listed[1]
 
     assert "No count or estimate has changed" in invoke(capsys, "diff", project.study).out
     assert "Run 2 published nothing" in invoke(capsys, "diff", project.study, 2, status=2).err
-    moved = sojourn("diff", project.study, 1, 3).stdout
+    moved = invoke(capsys, "diff", project.study, 1, 3).out
     lines = [line.split() for line in moved.splitlines()]
     assert '+formula = "x + z"' in moved
     assert ["persons", "60", "75", "+15"] in lines
