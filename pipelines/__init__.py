@@ -23,6 +23,7 @@ def run(
     memory: str | int | None = None,
     *,
     executor: str | None = None,
+    accept: bool = False,
     progress: "Progress | None" = None,
     notify: "Callable[[str], object] | None" = None,
 ) -> "Outcome":
@@ -35,14 +36,15 @@ def run(
     from sojourn.pipelines.steps.state import RunOptions
 
     notify = notify or (lambda message: print(message, file=sys.stderr))
-    options = RunOptions(force, memory_bytes(memory), executor_named(executor), progress or unwatched, notify)
+    options = RunOptions(force, memory_bytes(memory), executor_named(executor), progress or unwatched, notify, accept)
     loaded, path = load(study, warehouse)
     if direct:
         return execute(loaded, path, options)
     from sojourn.pipelines.flows.session import prefect_session
+    from sojourn.pipelines.steps.preload import ESTIMATORS
 
     options.progress("Starting Prefect", 0, 0)
-    with prefect_session("sojourn.pipelines.flows.flow"):
+    with prefect_session(meanwhile=ESTIMATORS):
         from sojourn.pipelines.flows.flow import call_flow
 
         return call_flow(loaded, path, options)

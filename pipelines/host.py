@@ -37,10 +37,22 @@ def versions() -> dict[str, str]:
     }
 
 
+def prefect_home() -> Path:
+    """Where Sojourn keeps Prefect's records, apart from the user's own Prefect profile."""
+    if named := os.environ.get("SOJOURN_HOME"):
+        return Path(named).absolute() / "prefect"
+    state = os.environ.get("XDG_STATE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".local" / "state"
+    return Path(state, "sojourn", "prefect")
+
+
+def users_prefect_home() -> Path:
+    return Path(os.environ.get("PREFECT_HOME") or "~/.prefect").expanduser()
+
+
 @contextmanager
-def environment(values: Mapping[str, str]) -> Iterator[None]:
-    """For a library that can be told something in no other way. Afterwards these variables are as they were."""
-    before = {name: os.environ.get(name) for name in values}
+def environment(values: Mapping[str, str], *others: str) -> Iterator[None]:
+    """For a library that can be told something in no other way. Afterwards these and the `others` are as before."""
+    before = {name: os.environ.get(name) for name in (*values, *others)}
     os.environ.update(values)
     try:
         yield

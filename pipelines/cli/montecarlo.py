@@ -40,7 +40,7 @@ def montecarlo(
         if direct:
             published = simulate(request, progress or unwatched)
         else:
-            with prefect_session("sojourn.pipelines.montecarlo.flow"):
+            with prefect_session():
                 from sojourn.pipelines.montecarlo.flow import call_flow
 
                 published = call_flow(request, progress or unwatched)

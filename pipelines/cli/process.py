@@ -4,19 +4,29 @@ import gc
 import os
 import signal
 import sys
+from contextlib import suppress
 
-from sojourn.pipelines.host import STOPPED
+from sojourn.pipelines.host import STOPPED, prefect_home, users_prefect_home
 
 _ENVIRONMENT = {
     # Fits already run a shard on each core. BLAS threads beside them would only spin.
     "OPENBLAS_NUM_THREADS": "1",
+    # The rest also reach the processes of scheduled runs and of Dask's workers.
     "DASK_LOGGING__DISTRIBUTED": "critical",
+    "DO_NOT_TRACK": "1",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+    "PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS": "false",
+    "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
+    "PREFECT_INTERNAL_LOGGING_LEVEL": "CRITICAL",
 }
 
 
 def tune() -> None:
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
+    with suppress(OSError, RuntimeError):  # an account may have no home
+        if not users_prefect_home().exists():  # importing Prefect would make it
+            os.environ["PREFECT_HOME"] = str(prefect_home())
     # Where hypothesis is installed, pandera would spend a tenth of a second loading it to make test data.
     sys.modules.setdefault("hypothesis", None)  # type: ignore[arg-type]
     for stream in (sys.stdout, sys.stderr):

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from urllib.parse import urlsplit
 from uuid import uuid4
 
-from sojourn.pipelines.host import versions
+from sojourn.pipelines.host import environment, versions
 from sojourn.pipelines.resources import LOCAL_CLUSTER, Resources
 from sojourn.schemas.errors import ArgumentError, PassingError, listing
 
@@ -41,8 +41,9 @@ class Cluster:
                 from prefect.cache_policies import NO_CACHE
                 from prefect_dask.client import PrefectDaskClient
 
-                client = stack.enter_context(PrefectDaskClient(self.address, set_as_default=False))  # type: ignore[no-untyped-call]
-                work = task(cache_policy=NO_CACHE, persist_result=False)(function)
+                reporting = PrefectDaskClient(self.address, set_as_default=False, security=client.security)  # type: ignore[no-untyped-call]
+                client = stack.enter_context(reporting)
+                work = task(cache_policy=NO_CACHE, persist_result=False, retries=0)(function)
             running: deque[Any] = deque()
             width = self.width
             for arguments in jobs:
@@ -64,20 +65,12 @@ def connect(resources: Resources, *, shared: bool = True) -> Iterator[Cluster]:
     address, folder = str(resources.executor), resources.scratch / "shards"
     folder.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
+        security = None
         if address == LOCAL_CLUSTER:
-            local = distributed.LocalCluster(  # type: ignore[no-untyped-call]
-                n_workers=resources.threads,
-                threads_per_worker=1,
-                memory_limit=resources.memory,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                local_directory=str(resources.scratch),
-                silence_logs=logging.CRITICAL,
-            )
-            address = stack.enter_context(local).scheduler_address
+            local = stack.enter_context(_local_cluster(resources))
+            address, security = local.scheduler_address, local.security
         try:
-            client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
+            client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False, security=security)  # type: ignore[no-untyped-call]
             stack.enter_context(client).wait_for_workers(1, timeout=_WORKER_SECONDS)
         except OSError:
             raise PassingError(f"No Dask scheduler with a worker answers at {address}.") from None
@@ -86,6 +79,33 @@ def connect(resources: Resources, *, shared: bool = True) -> Iterator[Cluster]:
             yield Cluster(client, address, folder)
         except (distributed.KilledWorker, CommClosedError, distributed.CancelledError) as error:
             raise PassingError(f"The Dask cluster at {address} could not finish the work: {error}") from error
+
+
+@contextmanager
+def _local_cluster(resources: Resources) -> Iterator[Any]:
+    """By default any user of the machine could run code on it, and read its logs and tasks over HTTP."""
+    import dask
+    import distributed
+
+    closed = {f"distributed.{node}.http.routes": [] for node in ("scheduler", "worker")}
+    # Dask sets its workers' variables in this process, and leaves them.
+    for_workers = (*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED", "__DASK_PARENT_PID")
+    with (
+        dask.config.set(closed),
+        environment({}, *for_workers),
+        distributed.LocalCluster(  # type: ignore[no-untyped-call]
+            n_workers=resources.threads,
+            threads_per_worker=1,
+            memory_limit=resources.memory,
+            host="127.0.0.1",
+            security=True,  # TLS, with a key made for this cluster that both ends must hold
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            local_directory=str(resources.scratch),
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        yield cluster
 
 
 def _check_workers(client: Any, folder: Path, shared: bool) -> None:

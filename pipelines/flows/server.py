@@ -1,6 +1,7 @@
 """Sojourn's own Prefect server, on loopback, for a user who has named none."""
 
 import os
+import secrets
 import subprocess
 import sys
 import tempfile
@@ -11,6 +12,9 @@ from importlib import metadata
 from pathlib import Path
 from typing import IO
 
+from filelock import FileLock, Timeout
+
+from sojourn.pipelines.host import prefect_home
 from sojourn.schemas.errors import SojournError
 
 _SETTINGS = {
@@ -29,25 +33,35 @@ _TEMPORARY = {
     "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
     "PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION": "false",
     "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": "false",
-    "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_ENABLED": "false",
     "PREFECT_SERVER_EVENTS_STREAM_OUT_ENABLED": "false",
 }
 
 
-def home() -> Path:
-    """Where Sojourn keeps Prefect's records, apart from the user's own Prefect profile."""
-    if named := os.environ.get("SOJOURN_HOME"):
-        return Path(named).absolute() / "prefect"
-    state = os.environ.get("XDG_STATE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".local" / "state"
-    return Path(state, "sojourn", "prefect")
+def serving_now() -> dict[str, str]:
+    """The API and the password of each `sojourn serve` that this user has running with this release of Prefect."""
+    found = {}
+    for file in sorted(prefect_home().glob(f"{_release()}-*.password")):
+        with suppress(OSError):
+            try:
+                # A live server holds this lock. The port of a dead one may be anybody's by now.
+                with FileLock(file.with_suffix(".lock"), timeout=0):
+                    file.unlink()
+            except Timeout:
+                found[f"http://127.0.0.1:{file.stem.rpartition('-')[2]}/api"] = file.read_text().strip()
+    return found
+
+
+def _release() -> str:
+    """Two environments may share the folder, so each release of Prefect has its own files."""
+    return f"prefect-{metadata.version('prefect')}"
 
 
 class Server:
     """A server that is starting. The caller is free to work meanwhile."""
 
-    def __init__(self, process: "subprocess.Popen[str]", folder: Path, log: IO[str]) -> None:
+    def __init__(self, process: "subprocess.Popen[str]", folder: Path, log: IO[str], password: str) -> None:
         assert process.stdout is not None
-        self.home, self._log = folder, log
+        self._process, self._folder, self._log, self.password = process, folder, log, password
         reader = ThreadPoolExecutor(1)
         self._first_line = reader.submit(process.stdout.readline)
         reader.shutdown(wait=False)
@@ -60,27 +74,43 @@ class Server:
         """Wait until it answers. There is no time limit: a first start on a busy machine is slow, not broken."""
         if address := self._first_line.result().strip():
             return address
+        raise SojournError(f"Prefect's server did not start: {self.last_words()}\n`sojourn run --direct` needs none.")
+
+    @property
+    def is_alive(self) -> bool:
+        return self._process.poll() is None
+
+    @property
+    def password_file(self) -> Path:
+        """Only a scheduling server has one."""
+        return self._folder / f"{_release()}-{self.address().rpartition(':')[2]}.password"
+
+    def last_words(self) -> str:
+        """Why it ended."""
+        if (status := self._process.wait()) < 0:
+            return f"it was killed by signal {-status}."
         self._log.seek(0)
-        why = self._log.read().strip().rpartition("\n")[2]
-        raise SojournError(f"Prefect's server did not start: {why}\n`sojourn run --direct` needs no server.")
+        return self._log.read().strip().rpartition("\n")[2] or f"it ended with status {status}."
 
 
 @contextmanager
 def own_server(*, scheduling: bool, ports: Sequence[int] = (0,)) -> Iterator[Server]:
     """Only a `scheduling` server fires schedules and has the web interface. Port 0 is any free one."""
     with ExitStack() as stack:
-        folder = home()
+        folder = prefect_home()
         with suppress(OSError):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            folder.chmod(0o700)
         if not os.access(folder, os.W_OK):
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sojourn-")))
-        # A database for each release of Prefect, since two environments may share the folder.
-        database = folder / f"prefect-{metadata.version('prefect')}.db"
+        database, password = folder / f"{_release()}.db", f"sojourn:{secrets.token_urlsafe(24)}"
         environment = {
             **{name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")},
             **_SETTINGS,
             **({} if scheduling else _TEMPORARY),
             "PREFECT_HOME": str(folder),
+            # Other users can read a command line, but not an environment.
+            "PREFECT_SERVER_API_AUTH_STRING": password,
             "PREFECT_SERVER_DATABASE_CONNECTION_URL": f"sqlite+aiosqlite:///{database}",
             "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(folder / "ui"),
         }
@@ -97,7 +127,7 @@ def own_server(*, scheduling: bool, ports: Sequence[int] = (0,)) -> Iterator[Ser
             start_new_session=True,  # so that after Ctrl-C it can still hear how the flow ended
         )
         try:
-            yield Server(process, folder, log)
+            yield Server(process, folder, log, password)
         finally:
             assert process.stdin is not None and process.stdout is not None
             process.stdin.close()

@@ -53,8 +53,14 @@ def main(mode: str, ports: list[int]) -> None:
         os._exit(0)
 
     threading.Thread(target=watch_parent, daemon=True).start()
+    os.umask(0o077)
     listener = _listen(ports)
-    address = f"http://127.0.0.1:{listener.getsockname()[1]}"
+    port = listener.getsockname()[1]
+    address = f"http://127.0.0.1:{port}"
+    database = Path(os.environ["PREFECT_SERVER_DATABASE_CONNECTION_URL"].partition(":///")[2])
+    # While this is locked, the owner's runs report here.
+    password = database.with_name(f"{database.stem}-{port}.password")
+    alive = FileLock(password.with_suffix(".lock"))
     os.environ["PREFECT_SERVER_UI_API_URL"] = f"{address}/api"
     # Otherwise any web page that the user visits could call the API.
     os.environ["PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS"] = f"{address},{address.replace('127.0.0.1', 'localhost')}"
@@ -69,14 +75,20 @@ def main(mode: str, ports: list[int]) -> None:
     server = uvicorn.Server(uvicorn.Config(app, log_level="error", lifespan="on", timeout_graceful_shutdown=1))
 
     async def serve() -> None:
-        await _create_database(Path(os.environ["PREFECT_SERVER_DATABASE_CONNECTION_URL"].partition(":///")[2]))
+        await _create_database(database)
         serving = asyncio.create_task(server.serve([listener]))
         while not serving.done():
             if server.started and not answering.is_set():
+                if mode == "full":
+                    alive.acquire()
+                    password.with_suffix(".draft").write_text(os.environ["PREFECT_SERVER_API_AUTH_STRING"] + "\n")
+                    password.with_suffix(".draft").replace(password)
                 answering.set()
                 print(address, flush=True)
-            server.should_exit |= orphaned.is_set()
-            await asyncio.wait([serving], timeout=0.02 if not server.started else 0.1)
+            if orphaned.is_set():
+                password.unlink(missing_ok=True)
+                server.should_exit = True
+            await asyncio.wait([serving], timeout=0.1 if answering.is_set() and mode == "full" else 0.02)
         await serving
         os._exit(0)
 

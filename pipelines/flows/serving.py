@@ -9,7 +9,10 @@ from typing import TYPE_CHECKING, cast
 from uuid import UUID
 from zoneinfo import available_timezones
 
-from sojourn.pipelines.flows.session import environment, prefect_session, quiet_prefect
+from sojourn.pipelines.flows.alerts import require_command
+from sojourn.pipelines.flows.importing import quiet_prefect
+from sojourn.pipelines.flows.session import prefect_session
+from sojourn.pipelines.host import environment
 from sojourn.pipelines.steps.keys import digest
 from sojourn.schemas.errors import StudyError, nearest
 from sojourn.schemas.study import Study
@@ -28,14 +31,19 @@ def schedule_of(study: Study) -> "Schedule":
     if zone not in (zones := available_timezones()):
         raise StudyError(f"{study.file}: [schedule] timezone: {zone!r} is unknown. {nearest(zone, sorted(zones))}")
     with quiet_prefect():
+        from prefect._vendor.croniter import CroniterBadDateError, croniter
         from prefect.schedules import Cron
     try:
-        return Cron(cron, timezone=zone)
+        schedule = Cron(cron, timezone=zone)
+        croniter(cron).get_next()  # type: ignore[no-untyped-call]
+    except CroniterBadDateError:
+        raise StudyError(f"{study.file}: [schedule] cron: {cron!r} never falls due: there is no such day.") from None
     except ValueError:
         raise StudyError(
             f"{study.file}: [schedule] cron: {cron!r} is not a schedule. "
             'Give minute, hour, day, month and weekday, as in "30 6 * * 1".'
         ) from None
+    return schedule
 
 
 def serve_studies(
@@ -54,13 +62,16 @@ def serve_studies(
         from prefect.types.entrypoint import EntrypointType
 
         from sojourn.pipelines.flows.flow import run_study, slug
+        from sojourn.pipelines.flows.watching import Watch
 
-        api = session.api
-        tell(f"Prefect server: {api if session.server is None else session.server.address()}")
+        tell(f"Prefect server: {session.api if session.server is None else session.server.address()}")
+        if session.server is not None:
+            tell(f"To see its pages, open that address and enter the password in {session.server.password_file}")
         # One run at a time, so that `memory` bounds them all.
         runner = Runner(
             name="sojourn", limit=1, pause_on_shutdown=False, query_seconds=_POLL_SECONDS, prefetch_seconds=0
         )
+        served = {}
         for study, schedule in zip(studies, schedules, strict=True):
             deployment = run_study.to_deployment(
                 # Two studies on one server may have one name.
@@ -69,10 +80,11 @@ def serve_studies(
                 parameters={"study": str(study.file), "memory": memory, "executor": executor},
                 entrypoint_type=EntrypointType.MODULE_PATH,
             )
-            _catch_up_once(cast(UUID, runner.add_deployment(cast("RunnerDeployment", deployment))))
+            added = cast(UUID, runner.add_deployment(cast("RunnerDeployment", deployment)))
+            served[added] = study
+            _catch_up_once(added)
             tell(f"{study.name}: runs at {schedule.cron!r} ({schedule.timezone}) into {study.default_warehouse}")
-        tell("Press Ctrl-C to stop.")
-        asyncio.run(runner.start())
+        asyncio.run(Watch(session, served, tell).over(runner))
 
 
 def _load(files: Sequence[Path]) -> list[Study]:
@@ -82,6 +94,7 @@ def _load(files: Sequence[Path]) -> list[Study]:
     for file in dict.fromkeys(file.absolute() for file in files):
         study = Study.load(file)
         check_models(study)
+        require_command(study)
         if (other := studies.setdefault(study.default_warehouse.resolve(), study)) is not study:
             raise StudyError(f"{file} and {other.file} both write {study.default_warehouse}. Give one another `name`.")
     return list(studies.values())

@@ -1,49 +1,72 @@
-"""A process's dealings with Prefect: which server, no telemetry, and no noise."""
+"""Which Prefect server a process reports to: the user's, that of a running `sojourn serve`, or one of its own."""
 
 import os
 import sys
 import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from importlib import import_module
 from pathlib import Path
 
-from sojourn.pipelines.flows.server import Server, home, own_server
-from sojourn.pipelines.host import environment
-from sojourn.schemas.errors import PassingError
-
-# What the user has not set otherwise.
-_DEFAULTS = {
-    "DO_NOT_TRACK": "1",
-    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
-    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
-    "PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS": "false",
-    # The logs still reach the server.
-    "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
-    "PREFECT_INTERNAL_LOGGING_LEVEL": "CRITICAL",
-}
+from sojourn.pipelines.flows.importing import quiet_prefect
+from sojourn.pipelines.flows.server import Server, own_server, serving_now
+from sojourn.pipelines.host import environment, users_prefect_home
+from sojourn.schemas.errors import PassingError, SojournError
 
 
-def _users_home() -> Path:
-    return Path(os.environ.get("PREFECT_HOME") or "~/.prefect").expanduser()
+@dataclass(frozen=True)
+class Session:
+    api: str
+    # The server that was started for this session, if any.
+    server: Server | None = None
 
 
 @contextmanager
-def quiet_prefect() -> Iterator[None]:
-    """Import Prefect inside this. Importing it would otherwise send telemetry and make ~/.prefect."""
-    values = {name: value for name, value in _DEFAULTS.items() if name not in os.environ}
-    if not _users_home().exists():
-        with suppress(OSError):
-            home().mkdir(mode=0o700, parents=True, exist_ok=True)
-        values["PREFECT_HOME"] = str(home() if home().is_dir() else Path.cwd())
-    with environment(values):
-        yield
+def prefect_session(
+    *, scheduling: bool = False, ports: Sequence[int] = (0,), meanwhile: Sequence[str] = ()
+) -> Iterator[Session]:
+    """Import and call flows inside this. The modules in `meanwhile` are imported while a server starts."""
+    if "prefect.context" in sys.modules:
+        from prefect.context import FlowRunContext
+
+        if caller := FlowRunContext.get():  # a subflow goes where its parent does, and is heard like it
+            yield Session(str(caller.client.api_url))
+            return
+    with ExitStack() as stack:
+        api, served, server = _named_server(), serving_now(), None
+        if api is None and not scheduling:
+            api = next(iter(served), None)
+        if api is None:
+            server = stack.enter_context(own_server(scheduling=scheduling, ports=ports))
+        stack.enter_context(quiet_prefect())
+        from prefect.settings import temporary_settings
+
+        if server is not None:
+            for name in meanwhile:
+                if server.is_starting:
+                    import_module(name)
+            api = f"{server.address()}/api"
+            served[api] = server.password
+        assert api is not None
+        if password := served.get(api.rstrip("/").replace("//localhost:", "//127.0.0.1:")):
+            stack.enter_context(_past_any_proxy())
+            # On loopback, a server that does not answer within seconds is gone.
+            settings = {"api.url": api, "api.auth_string": password, "client.max_retries": 2}
+            stack.enter_context(temporary_settings({**settings, "telemetry.enable_resource_metrics": False}))
+        if server is None:
+            _require_answer(api)
+        elif not scheduling:
+            stack.callback(_await_task_runs, datetime.now(UTC))
+        stack.callback(_flush, server)
+        yield Session(api, server)
 
 
-def named_server() -> str | None:
+def _named_server() -> str | None:
     """The API that the user's Prefect settings name. Prefect is imported only if some file may name one."""
-    files = [_users_home() / "profiles.toml", Path(".env"), Path("prefect.toml"), Path("pyproject.toml")]
+    files = [users_prefect_home() / "profiles.toml", Path(".env"), Path("prefect.toml"), Path("pyproject.toml")]
     marks = [b"prefect_api_url", b"prefect_", b"", b"tool.prefect"]
     if not (
         "prefect" in sys.modules
@@ -51,60 +74,53 @@ def named_server() -> str | None:
         or any(file.is_file() and mark in file.read_bytes().lower() for file, mark in zip(files, marks, strict=True))
     ):
         return None
-    from prefect.settings import get_current_settings
+    with quiet_prefect():
+        from prefect.settings import get_current_settings
 
-    return get_current_settings().api.url or None
-
-
-class Session:
-    """`server` is Sojourn's own, which may still be starting, or None if the user has named one."""
-
-    def __init__(self, stack: ExitStack, server: Server | None) -> None:
-        self._stack, self.server = stack, server
-
-    def connect(self) -> str:
-        """Wait for the server and return the URL of its API. From here on flows can be called."""
-        from prefect.client.orchestration import get_client
-        from prefect.settings import get_current_settings, temporary_settings
-
-        if self.server is None:
-            with temporary_settings({"client.max_retries": 0}), get_client(sync_client=True) as client:
-                if client.api_healthcheck() is not None:
-                    raise PassingError(
-                        f"The Prefect server at {get_current_settings().api.url} does not answer. Start it, or unset "
-                        "PREFECT_API_URL so that Sojourn starts its own. `sojourn run --direct` needs none."
-                    )
-        else:
-            bypass = ",".join(filter(None, [os.environ.get("no_proxy") or os.environ.get("NO_PROXY"), "127.0.0.1"]))
-            self._stack.enter_context(environment({"no_proxy": bypass, "NO_PROXY": bypass}))
-            self._stack.enter_context(temporary_settings({"api.url": f"{self.server.address()}/api"}))
-        if self.server is not None:
-            self._stack.callback(_await_task_runs, datetime.now(UTC))
-        self._stack.callback(_flush)
-        return str(get_current_settings().api.url)
+        return get_current_settings().api.url or None
 
 
 @contextmanager
-def prefect_session(*modules: str, scheduling: bool = False, ports: Sequence[int] = (0,)) -> Iterator[Session]:
-    """Import flows inside this, and call them after `connect`."""
-    with ExitStack() as stack:
-        stack.enter_context(quiet_prefect())
-        server = None if named_server() else stack.enter_context(own_server(scheduling=scheduling, ports=ports))
-        for name in modules:
-            import_module(name)
-        session = Session(stack, server)
-        session.api = session.connect()
-        yield session
+def _past_any_proxy() -> Iterator[None]:
+    """A proxy must not get the password. Prefect's clients take their proxies from the environment alone."""
+    from urllib.request import getproxies
+
+    proxies = getproxies()
+    bypass = ",".join(filter(None, [proxies.pop("no", ""), "127.0.0.1,localhost"]))
+    with environment({"no_proxy": bypass, "NO_PROXY": bypass} if proxies else {}):
+        yield
 
 
-def _flush() -> None:
+def _require_answer(api: str) -> None:
+    import httpx
+    from prefect.client.orchestration import get_client
+    from prefect.settings import temporary_settings
+
+    try:
+        with temporary_settings({"client.max_retries": 0}), get_client(sync_client=True) as client:
+            client.hello()
+    except (httpx.HTTPError, httpx.InvalidURL) as error:
+        if isinstance(error, httpx.HTTPStatusError) and error.response.status_code in (401, 403):
+            raise SojournError(
+                f"The Prefect server at {api} wants a password, and has not been given the right one. Put it in "
+                "PREFECT_API_AUTH_STRING (for Prefect Cloud, PREFECT_API_KEY). `sojourn run --direct` needs no server."
+            ) from None
+        raise PassingError(
+            f"The Prefect server at {api} does not answer. Start it, or unset PREFECT_API_URL so that Sojourn starts "
+            "its own. `sojourn run --direct` needs none."
+        ) from None
+
+
+def _flush(server: Server | None) -> None:
     """Send what is queued while the server is still up. Left to the exit, it prints pages of errors."""
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
 
-    for worker in (EventsWorker, APILogWorker):
-        with suppress(Exception):
-            worker.drain_all(timeout=10)
+    seconds = 10 if server is None or server.is_alive else 0
+    # In threads, since in a notebook's event loop these would return without waiting.
+    with ThreadPoolExecutor(2) as pool:
+        for worker in (EventsWorker, APILogWorker):
+            pool.submit(worker.drain_all, timeout=seconds)
 
 
 def _await_task_runs(since: datetime) -> None:
@@ -112,12 +128,11 @@ def _await_task_runs(since: datetime) -> None:
     from prefect.client.orchestration import get_client
     from prefect.client.schemas.filters import FlowRunFilter
 
-    limit = time.monotonic() + 5
+    limit, ours = time.monotonic() + 5, FlowRunFilter.model_validate({"start_time": {"after_": since}})
     with suppress(Exception), get_client(sync_client=True) as client:
-        begun = client.read_flow_runs(flow_run_filter=FlowRunFilter.model_validate({"start_time": {"after_": since}}))
-        ended = [run.id for run in begun if run.end_time]
+        ended = [run.id for run in client.read_flow_runs(flow_run_filter=ours) if run.end_time]
         while ended and time.monotonic() < limit:
             tasks = client.read_task_runs(flow_run_filter=FlowRunFilter.model_validate({"id": {"any_": ended}}))
             if tasks and all(task.end_time for task in tasks):
                 return
-            time.sleep(0.1)
+            time.sleep(0.05)

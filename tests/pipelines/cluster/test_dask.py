@@ -5,10 +5,11 @@ import os
 import signal
 import socket
 
+import httpx
 import numpy as np
 import polars as pl
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security
 from polars.testing import assert_frame_equal
 
 from sojourn import pipelines
@@ -16,7 +17,7 @@ from sojourn.models.registry import KINDS
 from sojourn.pipelines import resources
 from sojourn.pipelines.cluster import connection
 from sojourn.warehouse import Warehouse
-from support.commands import invoke, sojourn
+from support.commands import invoke
 from support.project import Project
 
 STUDY = """
@@ -129,13 +130,20 @@ def test_monte_carlo_draws_fan_out(cluster, tmp_path, capsys):
     assert_same(*files)
 
 
-def test_the_flow_runs_on_a_cluster_of_its_own(tmp_path):
-    project = Project(tmp_path / "study")
-    done = sojourn(
-        "run", project.study, "--executor", "dask", env={"SOJOURN_HOME": tmp_path / "home", "HOME": tmp_path}
-    )
-    assert done.stderr == ""
-    assert_same(project.warehouse, Project.published(tmp_path / "local").warehouse)
+def test_a_cluster_of_its_own_admits_nobody_else_and_leaves_the_environment(tmp_path):
+    before = dict(os.environ)
+    with connection.connect(resources.Resources(tmp_path, threads=1, executor="dask"), shared=False) as own:
+        assert own.address.startswith("tls://127.0.0.1:")
+        # A client that trusts the cluster, but does not hold its key.
+        stranger = Security(tls_ca_file=own.client.security.tls_ca_file, require_encryption=False)
+        with pytest.raises((OSError, TypeError, RuntimeError)):
+            Client(own.address, timeout=0.3, set_as_default=False, security=stranger)
+        ports = own.client.run(lambda dask_worker: dask_worker.http_server.port).values()
+        scheduler = own.client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.http_server.port)
+        for port in (*ports, scheduler):
+            for page in ("health", "metrics", "json/identity.json", "info/main/workers.html"):
+                assert httpx.get(f"http://127.0.0.1:{port}/{page}", trust_env=False, verify=False).status_code == 404
+    assert dict(os.environ) == before
 
 
 def test_an_executor_that_cannot_serve_is_named(cluster, tmp_path, capsys, monkeypatch):

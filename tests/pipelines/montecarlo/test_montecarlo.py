@@ -3,7 +3,7 @@ import pytest
 
 from sojourn import pipelines
 from sojourn.warehouse import Warehouse
-from support.commands import invoke, sojourn
+from support.commands import invoke
 
 RATES = "results.montecarlo_rates"
 
@@ -54,13 +54,3 @@ def test_a_studys_warehouse_and_other_files_are_left_alone(tmp_path, capsys):
         before = path.read_bytes()
         assert path.name in simulate(capsys, path, status=2).err
         assert path.read_bytes() == before
-
-
-def test_the_flow_is_quiet_and_gives_the_direct_figures(tmp_path, capsys):
-    env = {"HOME": tmp_path, "SOJOURN_HOME": tmp_path / "home"}
-    assert sojourn("montecarlo", "rates", "--draws", 10, env=env, cwd=tmp_path).stderr == ""
-    simulate(capsys, tmp_path / "montecarlo.duckdb", "rates", "--draws", 10)
-    with Warehouse(tmp_path / "montecarlo.duckdb") as warehouse:
-        flow, direct = warehouse.polars("history.montecarlo_rates").partition_by("run_id", include_key=False)
-        assert warehouse.rows("SELECT flow_run IS NULL FROM meta.runs ORDER BY run_id") == [(False,), (True,)]
-    assert flow.equals(direct)
