@@ -11,7 +11,7 @@ from typing import Any
 from sojourn.schemas.errors import StudyError
 from sojourn.schemas.sql import literal
 from sojourn.schemas.study import Study
-from sojourn.schemas.study.series import Series, is_series, resolve
+from sojourn.schemas.study.series import Series, is_series, question_of, resolve
 from sojourn.schemas.tables.derived import DERIVED_TABLES
 from sojourn.warehouse.reading import Table, Warehouse
 
@@ -73,7 +73,7 @@ class Labels:
 
         `[labels]` names any, and comes first.
         """
-        study = stored_study(self._warehouse)
+        study = self._study
         if study is None:
             return {}
         found = {name: self._of(expression) for name, expression in study.covariates.fixed.items()}
@@ -92,6 +92,10 @@ class Labels:
         return found
 
     @cached_property
+    def _study(self) -> Study | None:
+        return stored_study(self._warehouse)
+
+    @cached_property
     def _source(self) -> dict[str, Label]:
         values: dict[str, dict[str, str]] = {}
         for variable, code, label in self._warehouse.rows("SELECT variable, value, label FROM raw.labels"):
@@ -100,6 +104,10 @@ class Labels:
         return {name: Label(label, values.get(name, {})) for name, label in variables}
 
     def _of(self, series: Series) -> Label:
+        series = self._study.series_named(series) if self._study else series
+        if question := question_of(series):
+            asked = f"SELECT variable FROM raw.variables WHERE lower(question) = lower({literal(question)})"
+            series = [name for (name,) in self._warehouse.rows(asked)]
         try:
             columns = resolve(series if is_series(series) else [str(series)], list(self._source), "").values()
         except StudyError:  # an expression

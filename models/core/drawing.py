@@ -11,7 +11,7 @@ import polars as pl
 
 from sojourn.models.core.arrays import Ints
 from sojourn.models.core.frequency import with_frequency
-from sojourn.models.core.outcome import refuse_as_filter
+from sojourn.models.core.outcome import looking_ahead, refuse_as_filter
 from sojourn.models.core.sample import Origin, Sample
 from sojourn.models.core.selecting import Query, whole_spell_warnings
 from sojourn.models.core.spec import Spec, WithFormula
@@ -51,6 +51,7 @@ def draw(
     query, weighted = Query.of(spec, lambda name: tables(name).columns, outline), survey.weighted and spec.weighted
     table = tables(query.table)
     warnings = [*refuse_as_filter(spec, table, query.outcomes), *whole_spell_warnings(spec, tables, outline)]
+    warnings += looking_ahead(spec, outline)
     select = {name: identifier(name) for name in also if name in table.columns} | query.select
     select |= {"_w": 'CAST("weight" AS DOUBLE)'} if weighted else {}
     if survey.waves is not None:

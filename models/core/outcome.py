@@ -8,7 +8,8 @@ import polars as pl
 
 from sojourn.models.core.spec import Spec
 from sojourn.models.core.table import Table
-from sojourn.schemas.errors import StudyError
+from sojourn.schemas.errors import StudyError, listing
+from sojourn.schemas.outline import Outline
 from sojourn.schemas.sql import all_of, conditions, identifier, mentioned
 
 # The age at a spell's end, less its duration, is the age at its start.
@@ -48,6 +49,18 @@ def refuse_as_filter(spec: Spec, table: Table, outcomes: Mapping[str, str]) -> l
                 raise StudyError(f"where: {name!r} is the outcome, and rows chosen by it are biased. {outcomes[name]}")
             warnings.append(f"`where` reads {name}: the results are for spells that outlast {last:g}.")
     return warnings
+
+
+def looking_ahead(spec: Spec, outline: Outline) -> list[str]:
+    """A warning of the covariates in any key that were worked out from later waves."""
+    in_sql = (mentioned(sql, outline.looking_ahead) for sql in (*spec.expressions().values(), spec.where or ""))
+    used = {*spec.variables(), *spec.covariates(), *(name for names in in_sql for name in names)}
+    if not (names := [name for name in outline.looking_ahead if name in used]):
+        return []
+    return [
+        f"{listing(names)} look{'s' * (len(names) == 1)} ahead, through lead or OVER life, and so may reflect the "
+        "event and not explain it. In [derive], OVER person sees only the waves so far."
+    ]
 
 
 def _ends(frame: pl.DataFrame) -> pl.DataFrame:

@@ -175,7 +175,7 @@ def _count_unreported(stage: Stage, grid: str, values: Mapping[str, str]) -> Non
         stage.tally["variables", "person-waves", "observed, although the file says nothing there"] = n
         if n:
             stage.warnings.append(
-                f"{state} has a value at {n:,} person-waves of which the file says nothing (in the waves "
+                f"{state} has a value at {n:,} person-wave{'s' * (n > 1)} of which the file says nothing (in the waves "
                 f"{listing(sorted(waves), 4)}), and they count as observed. Say who was there with [panel] present; "
                 'if all were, write present = "true".'
             )
