@@ -15,6 +15,7 @@ from sojourn.models.core.sample import Sample
 from sojourn.models.core.spec import Spec, WithFormula
 from sojourn.models.core.survey import Survey
 from sojourn.models.core.table import Table
+from sojourn.models.disclosure import thin_parts
 from sojourn.models.registry import parse_spec
 from sojourn.schemas.errors import FitError, StudyError
 from sojourn.schemas.outline import Outline
@@ -30,6 +31,7 @@ class Data:
     table: Callable[[str], Table]
     outline: Outline
     survey: Survey
+    min_cell: int | None = None
 
     def sample(self, spec: Spec, also: tuple[str, ...] = ()) -> Sample:
         return draw(spec, self.table, self.outline, self.survey, also)
@@ -117,6 +119,8 @@ def fit_model(name: str, spec: Spec, data: Data, smaller: Mapping[str, tuple[Spe
         with named(name):
             sample = data.sample(spec, tuple(v for other, _ in smaller.values() for v in other.variables()))
             result = spec.fit(sample)
+            if data.min_cell:
+                result.tables["support"] = thin_parts(spec, sample, result, data.min_cell)
             for against, (other, summary) in smaller.items():
                 _compare(spec, sample, result, data, against, other, summary)
     except (FitError, np.linalg.LinAlgError) as error:

@@ -19,8 +19,13 @@ class Count(BaseModel):
     n: int
 
     @property
+    def category(self) -> str:
+        """An outcome is stored as `category` or as `category: reason`."""
+        return self.outcome.partition(":")[0]
+
+    @property
     def left_out(self) -> bool:
-        return self.outcome.partition(":")[0] == LEFT_OUT
+        return self.category == LEFT_OUT
 
 
 class SourceFile(BaseModel):

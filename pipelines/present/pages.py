@@ -18,7 +18,7 @@ _ROWS = 200
 
 def run_summary(warehouse: Warehouse, target: str | None) -> Iterator[Block]:
     # Whoever is editing a formula needs its terms' own names.
-    run, models = sample.Run.of(warehouse), list(load_models(warehouse, labelled=False).values())
+    run, models = sample.PublishedRun.of(warehouse), list(load_models(warehouse, labelled=False).values())
     yield from sample.brief(run)
     for model in models[:_BRIEF_MODELS]:
         yield from estimates.brief(model)
@@ -37,7 +37,7 @@ def show(
     models, most = load_models(warehouse), None if everything else _ROWS
     if not names:
         yield from contents(warehouse, list(models.values()), everything)
-        yield from _next(sample.Run.of(warehouse), list(models.values()), target)
+        yield from _next(sample.PublishedRun.of(warehouse), list(models.values()), target)
         return
     if len(names) == 1 and not named(models, names[0]):
         try:
@@ -63,7 +63,7 @@ def one_model(warehouse: Warehouse, model: Model, most: int | None, fold: bool =
 
 
 def contents(warehouse: Warehouse, models: Sequence[Model], everything: bool = False) -> Iterator[Block]:
-    run = sample.Run.of(warehouse)
+    run = sample.PublishedRun.of(warehouse)
     yield from sample.brief(run)
     yield Line(f"Run at {run.row['started_at']:%Y-%m-%d %H:%M} UTC, and published in {warehouse.path}.", "note")
     if everything:
@@ -103,7 +103,7 @@ def _n_rows(warehouse: Warehouse, table: Table) -> int:
     return int(warehouse.rows(f"SELECT count(*) FROM {table.sql}")[0][0])
 
 
-def _next(run: sample.Run, models: Sequence[Model], target: str) -> Iterator[Block]:
+def _next(run: sample.PublishedRun, models: Sequence[Model], target: str) -> Iterator[Block]:
     target = shlex.quote(target)
     names = [shlex.quote(model.name) for model in models if not model.failed]
     pair = [shlex.quote(model.name) for model in models if model.coefficients][-2:]

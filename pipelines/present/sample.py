@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from sojourn.pipelines.present.blocks import Block, Grid, Line
 from sojourn.pipelines.present.numbers import counted, percent
+from sojourn.schemas.ingested import Count
 from sojourn.warehouse.reading import Warehouse
 
-LEFT_OUT = "left out"
 _UNITS = {
     "persons": ("person", "people"),
     "spells": ("spell", None),
@@ -16,15 +16,8 @@ _UNITS = {
 }
 
 
-class Count(NamedTuple):
-    step: str
-    unit: str
-    outcome: str
-    n: int
-
-
 @dataclass(frozen=True)
-class Run:
+class PublishedRun:
     # Its row of `meta.runs`.
     row: dict[str, Any]
     # The rows of each published table, by its label.
@@ -36,11 +29,11 @@ class Run:
     def of(cls, warehouse: Warehouse) -> Self:
         this = f"WHERE run_id = {warehouse.run_id}"
         tables = warehouse.rows(f"SELECT schema_name, table_name, n_rows FROM meta.tables {this}")
-        counts = warehouse.rows(f"SELECT step, unit, outcome, n FROM meta.accounting {this} AND n > 0")
+        counts = warehouse.records(f"SELECT step, unit, outcome, n FROM meta.accounting {this} AND n > 0")
         return cls(
             warehouse.records(f"FROM meta.runs {this}")[0],
             {name if schema == "main" else f"{schema}.{name}": n for schema, name, n in tables},
-            [Count(*count) for count in counts],
+            [Count(**count) for count in counts],
             [message for (message,) in warehouse.rows(f"SELECT message FROM meta.warnings {this}")],
         )
 
@@ -53,26 +46,26 @@ class Run:
         return [count for count in self.counts if count.step == name]
 
 
-def brief(run: Run) -> Iterator[Block]:
+def brief(run: PublishedRun) -> Iterator[Block]:
     yield Line(f"{run.row['study']}, run {run.row['run_id']}: {run.size}".removesuffix(": "), "heading")
     steps = {"persons": "People", "spells": "Spells", "spell starts": "Their starts"}
     if not run.sizes.get("spells"):
         steps |= {f"{way}_recurrence": f"{way.capitalize()} recurrence times" for way in ("backward", "forward")}
     for step, title in steps.items():
-        kept = [count for count in run.step(step) if not count.outcome.startswith(LEFT_OUT)]
+        kept = [count for count in run.step(step) if not count.left_out]
         if len(kept) > 1 or (kept and step != "persons"):
             yield Line(f"{title}: {', '.join(f'{count.n:,} {phrase(count.outcome)}' for count in kept)}.")
     left_out = [
-        f"{count.n:,} {count.unit} ({count.outcome.removeprefix(LEFT_OUT).strip(': ')})"
+        f"{count.n:,} {count.unit} ({count.outcome.partition(': ')[2]})"
         for count in run.counts
-        if count.outcome.startswith(LEFT_OUT) and (count.step in steps or not count.step.endswith("_recurrence"))
+        if count.left_out and (count.step in steps or not count.step.endswith("_recurrence"))
     ]
     if left_out:
         yield Line(f"Left out: {', '.join(left_out)}.")
     yield from (Line(warning, "warning") for warning in run.warnings)
 
 
-def accounting(run: Run) -> Grid:
+def accounting(run: PublishedRun) -> Grid:
     """Every count of the run, with its share of its step."""
     steps: dict[tuple[str, str], list[Count]] = {}
     for count in run.counts:

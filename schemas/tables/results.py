@@ -197,6 +197,19 @@ FLOWS = Declaration(
     ("model", "stratum", "state", "next_state", "quantity"),
 )
 
+SUPPORT = Declaration(
+    "support",
+    "Under [report] min_cell, the parts of each model that rest on too few people",
+    (
+        _MODEL,
+        Column("part", "VARCHAR", "stratum, or term: one that too few people have or lack", values=("stratum", "term")),
+        Column("name", "VARCHAR", "The stratum or the term", nullable=False),
+        Column("first", "DOUBLE", "The time from which a stratum has enough people at risk"),
+        Column("last", "DOUBLE", "The time up to which it has; NULL if it never has"),
+    ),
+    ("model", "part", "name"),
+)
+
 PREDICTORS = Declaration(
     "predictors",
     "What a model needs to predict for new data without refitting",
@@ -217,6 +230,7 @@ RESULTS = {
         EXPECTANCIES,
         FLOWS,
         ELAPSED,
+        SUPPORT,
         PREDICTORS,
     )
 }

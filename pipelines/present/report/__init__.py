@@ -3,11 +3,12 @@
 import os
 from pathlib import Path
 
-from sojourn.pipelines.present.opening import Source, opened
+from sojourn.pipelines.present.opening import Source
 from sojourn.pipelines.present.report.catalogue import all_charts
 from sojourn.pipelines.present.report.page import page
 from sojourn.pipelines.present.report.style import FORMATS, NothingToDrawError
 from sojourn.pipelines.present.report.subject import Subject
+from sojourn.pipelines.present.screening import screened
 from sojourn.schemas.errors import StudyError, nearest
 from sojourn.warehouse.output import inputs, replacing
 
@@ -16,7 +17,7 @@ __all__ = ["figures", "plot", "report"]
 
 def report(warehouse: Source, output: str | os.PathLike[str] | None = None) -> Path:
     """Write the report, by default beside the warehouse, and return its path."""
-    with opened(warehouse) as found:
+    with screened(warehouse) as found:
         path = Path(output).expanduser() if output else found.path.with_suffix(".html")
         if path.suffix.lower() not in (".html", ".htm"):
             raise StudyError(f"{path}: the report is a web page, so its name must end in .html.")
@@ -27,7 +28,7 @@ def report(warehouse: Source, output: str | os.PathLike[str] | None = None) -> P
 
 def figures(warehouse: Source) -> dict[str, str]:
     """The title of each figure, by its name."""
-    with opened(warehouse) as found:
+    with screened(warehouse) as found:
         return {chart.name: chart.title for chart in all_charts(Subject(found))}
 
 
@@ -37,7 +38,7 @@ def plot(warehouse: Source, name: str, output: str | os.PathLike[str], title: bo
     format = path.suffix.lower().removeprefix(".")
     if format not in FORMATS:
         raise StudyError(f"{path}: the file's name says its format, and must end in .png, .svg or .pdf.")
-    with opened(warehouse) as found, replacing(path, inputs(found)) as draft:
+    with screened(warehouse) as found, replacing(path, inputs(found)) as draft:
         known = []
         for chart in all_charts(Subject(found)):
             if chart.name == name:

@@ -29,7 +29,7 @@ def model_charts(subject: Subject, model: Model) -> Iterator[Chart]:
     yield from fitted.coefficient_charts(model)
     if model.traits.empirical:
         yield survival.model_chart(subject, model)
-    if model.traits.hazards and not model.traits.family and subject.has("person_spell_period"):
+    if model.traits.hazards and not model.traits.family and subject.shows_fit:
         yield hazards.fit_chart(subject, model.name, [model])
     yield from fitted.curve_charts(subject, model)
 
@@ -39,7 +39,7 @@ def all_charts(subject: Subject) -> Iterator[Chart]:
     yield from panel.state_charts(subject)
     yield from duration_charts(subject)
     yield from panel.diagnostic_charts(subject)
-    for name, models in families(subject).items():
+    for name, models in families(subject).items() if subject.shows_fit else ():
         yield hazards.fit_chart(subject, name, models)
     for model in subject.models.values():
         yield from model_charts(subject, model)

@@ -77,8 +77,11 @@ def _sample(subject: Subject, figure: Figure) -> str:
     size, time = _pooled(subject, rows)
     points = subject.warehouse.polars(
         f"""SELECT state, least(episode, 3) AS episode, {time} AS time, count(*) AS n, max(width) AS widest,
+        {"count(DISTINCT person_no)" if subject.min_cell else 0} AS people,
         sum({weight} * event) / sum({weight} * width) AS hazard {rows} GROUP BY ALL ORDER BY ALL"""
     )
+    if (points := points.filter(pl.col("people") >= subject.min_cell)).is_empty():
+        raise NothingToDrawError("No point rests on enough people.")
     wide = bool((points["widest"] > 1).any())
     points, note = _enough(points, size)
     states = [state for state in subject.states if state in set(points["state"])]

@@ -47,7 +47,6 @@ def page(subject: Subject) -> str:
 
 def _header(subject: Subject) -> Html:
     run = subject.run
-    ends = run.step("spells")
     numbers = {
         "people": run.sizes.get("persons"),
         "waves": run.sizes.get("results.attrition"),
@@ -56,11 +55,13 @@ def _header(subject: Subject) -> Html:
         "periods at risk": run.sizes.get("person_spell_period"),
     }
     cards = {what: f"{n:,}" for what, n in numbers.items() if n}
-    if subject.has("spells"):
-        censored = sum(count.n for count in ends if count.outcome.startswith("censored"))
+    if subject.has("spells") and not subject.min_cell:
+        censored = sum(count.n for count in run.step("spells") if count.category == "censored")
         cards["right-censored"] = percent(censored, run.sizes["spells"])
     failed = [model.name for model in subject.models.values() if model.failed]
     notices = [Line(warning, "warning") for warning in run.warnings]
+    if subject.min_cell:
+        notices.append(Line(f"Figures that rest on fewer than {subject.min_cell} people are left out.", "note"))
     if failed:
         notices.append(Line(f"{len(failed):,} of {counted(len(subject.models), 'model')}. See Models.", "error"))
     return tag(
@@ -124,7 +125,7 @@ def _tables(subject: Subject, model: Model) -> Iterator[Html]:
 def _family(subject: Subject, name: str, models: list[Model], drawn: bool) -> Html:
     about = models[0].traits.family or ""
     parts = [_heading(name, models[0].description), blocks([Line(about), *comparison.comparisons(models)])]
-    if drawn:
+    if drawn and subject.shows_fit:
         parts.append(figure(hazards.fit_chart(subject, name, models), f"{name}: "))
     parts += [folded(f"{model.name} in full", *_tables(subject, model)) for model in models]
     return tag("article", *parts)
@@ -155,7 +156,12 @@ def _censoring(subject: Subject) -> Iterator[Block]:
         USING (state) ORDER BY spells DESC, state"""
     )
     rows = [
-        [subject.state_name(state), amount(n), *(f"{k:,} ({percent(k, n)})" for k in (left, right)), amount(thin)]
+        [
+            subject.state_name(state),
+            amount(n),
+            *(amount(k) if k is None else f"{k:,} ({percent(k, n)})" for k in (left, right)),
+            amount(thin),
+        ]
         for state, n, left, right, thin in found[:30]
     ]
     yield Grid(["state", "spells", "left-censored", "right-censored", "first period with under 10 at risk"], rows)

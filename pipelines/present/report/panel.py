@@ -10,15 +10,17 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
-from sojourn.pipelines.present.numbers import percent
+from sojourn.pipelines.present.numbers import MISSING, percent
 from sojourn.pipelines.present.report import style
 from sojourn.pipelines.present.report.style import COLOURS, GREY, INK, MUTED, Chart, label
 from sojourn.pipelines.present.report.subject import Subject
 from sojourn.pipelines.present.sample import phrase
+from sojourn.schemas.ingested import LEFT_OUT
 from sojourn.schemas.sql import literal
 
 _SEQUENCES = 400
 _MATRIX = 12
+_LACKING = (LEFT_OUT, "censored", "left-censored", "never observed", "with no usable spell")
 _STEPS = {
     "persons": "People",
     "spell starts": "How spells begin",
@@ -36,7 +38,8 @@ def sample_charts(subject: Subject) -> Iterator[Chart]:
 def state_charts(subject: Subject) -> Iterator[Chart]:
     if subject.has("results.state_shares") and len(subject.all_states) > 1:
         yield Chart("states", "State shares over time", partial(_shares, subject))
-        yield Chart("sequences", "Individual sequences", partial(_sequences, subject))
+        if not subject.min_cell:
+            yield Chart("sequences", "Individual sequences", partial(_sequences, subject))
 
 
 def diagnostic_charts(subject: Subject) -> Iterator[Chart]:
@@ -56,8 +59,7 @@ def _sample(subject: Subject, figure: Figure) -> str:
     grid = figure.subplots(len(steps), squeeze=False, height_ratios=[len(found) for found in counts]).ravel()
     for axes, step, found in zip(grid, steps, counts, strict=True):
         total, places = sum(count.n for count in found), range(len(found))
-        lacking = ("left", "censored", "never", "with no")
-        colours = [COLOURS[1] if count.outcome.startswith(lacking) else COLOURS[0] for count in found]
+        colours = [COLOURS[1] if count.category in _LACKING else COLOURS[0] for count in found]
         bars = axes.barh(places, [count.n / total for count in found], height=0.72, color=colours)
         axes.bar_label(bars, [f"{count.n:,}  ({percent(count.n, total)})" for count in found], padding=5)
         axes.set_yticks(places, [label(phrase(count.outcome), 44) for count in found], color=INK)
@@ -132,7 +134,7 @@ def _attrition(subject: Subject, figure: Figure) -> str:
     left, right = figure.subplots(1, 2)
     figure.set_figheight(2.8)
     left.plot(wave, observed, color=COLOURS[-1], marker="o" if len(wave) <= 40 else "", markersize=3)
-    left.set(title="People observed", ylim=(0, 1.08 * observed.max()))
+    left.set(title="People observed", ylim=(0, 1.08 * np.nanmax(observed)))
     names = ["lost for good", "missed this wave", "returned", "entered late"]
     lines = [right.plot(wave[1:], flow[1:], **style.line_style(at))[0] for at, flow in enumerate(flows)]
     right.set(title="Changes since the wave before")
@@ -160,14 +162,15 @@ def _transitions(subject: Subject, figure: Figure) -> str:
     for origin, target, probability in found:
         matrix[origins.index(origin), targets.index(target)] = probability
     stays = np.array([[origin == target for target in targets] for origin in origins])
-    top = max(matrix[~stays].max(), 1e-9)
+    top = max(np.nan_to_num(matrix[~stays]).max(), 1e-9)
     figure.set_figheight(0.36 * len(origins) + 1.2)
     axes = figure.subplots()
     axes.set_facecolor("#EEF0F2")
     axes.pcolormesh(np.ma.masked_where(stays, matrix), cmap="Blues", vmin=0, vmax=top, edgecolor="white")
     for (row, column), value in np.ndenumerate(matrix):
         colour = MUTED if stays[row, column] else "white" if value > 0.6 * top else INK
-        axes.text(column + 0.5, row + 0.5, percent(value, 1) if value else "0", ha="center", va="center", color=colour)
+        share = MISSING if np.isnan(value) else percent(value, 1) if value else "0"
+        axes.text(column + 0.5, row + 0.5, share, ha="center", va="center", color=colour)
     names = ["other" if state is None else label(subject.state_name(state), 22) for state in targets]
     slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if max(map(len, names)) * len(names) > 110 else {}
     axes.set_xticks(np.arange(len(targets)) + 0.5, names, **slant)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from sojourn.pipelines.present.report.style import COLOURS, label, whole_ticks
 from sojourn.pipelines.present.results import load_models
-from sojourn.pipelines.present.sample import Run
+from sojourn.pipelines.present.sample import PublishedRun
 from sojourn.schemas.sql import literal
 from sojourn.schemas.study.series import resolve
 from sojourn.warehouse.labels import Label, Labels, stored_study
@@ -22,10 +22,11 @@ _WAVES_A_YEAR = {"month": 12, "quarter": 4}
 class Subject:
     def __init__(self, warehouse: Warehouse) -> None:
         self.warehouse = warehouse
-        self.run = Run.of(warehouse)
+        self.run = PublishedRun.of(warehouse)
         self.models = load_models(warehouse)
         self.study = stored_study(warehouse)
         self._meanings = Labels(warehouse).derived.get("state", Label()).values
+        self.min_cell = (self.study.report.min_cell if self.study else None) or 0
         self.weighted = bool(self.study and self.study.design.weight is not None)
 
     def rows(self, query: str) -> list[Any]:
@@ -38,6 +39,11 @@ class Subject:
 
     def has(self, table: str) -> bool:
         return bool(self.run.sizes.get(table))
+
+    @property
+    def shows_fit(self) -> bool:
+        """Sample hazards beside fitted ones need the periods, and do not count the people behind a point."""
+        return self.has("person_spell_period") and not self.min_cell
 
     @cached_property
     def all_states(self) -> list[str]:

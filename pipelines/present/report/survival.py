@@ -4,9 +4,11 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 
 import numpy as np
+import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from sojourn.pipelines.present.numbers import MISSING
 from sojourn.pipelines.present.report import style
 from sojourn.pipelines.present.report.style import COLOURS, GREY, INK, Chart, NothingToDrawError, label
 from sojourn.pipelines.present.report.subject import Subject
@@ -54,6 +56,7 @@ def stratum_name(subject: Subject, model: Model, stratum: str) -> str:
 
 def _by_state(subject: Subject, figure: Figure) -> str:
     from sojourn.models import fit
+    from sojourn.models.disclosure import enough_at_risk
 
     rows = f"FROM spells WHERE left_censored = 0 AND state IN ({', '.join(map(literal, subject.states))})"
     if subject.study and subject.study.spells.absorbing:
@@ -69,9 +72,14 @@ def _by_state(subject: Subject, figure: Figure) -> str:
         table = fit(spells, kind="life_table", by=["state"], design={"weight": "weight"} if subject.weighted else None)
     except FitError as error:
         raise NothingToDrawError(f"The spells with a known start give no life table: {error}") from None
-    found, con = set(table.life_table["stratum"]), subject.warehouse.connection
+    rows_of = table.life_table
+    if subject.min_cell:
+        people = spells.group_by("person_no", stratum="state").agg(first=pl.min("entry"), last=pl.max("duration"))
+        rows_of = rows_of.join(enough_at_risk(people, "stratum", subject.min_cell), "stratum")
+        rows_of = rows_of.filter(pl.col("period").is_between("first", "last", closed="right"))
+    found, con = set(rows_of["stratum"]), subject.warehouse.connection
     strata = {state: (at, subject.state_name(state)) for at, state in enumerate(subject.states) if state in found}
-    con.register("sojourn_life_table", table.life_table)
+    con.register("sojourn_life_table", rows_of)
     try:
         _draw(subject, figure, "sojourn_life_table", strata)
     finally:
@@ -91,6 +99,8 @@ def _by_state(subject: Subject, figure: Figure) -> str:
 
 def _draw(subject: Subject, figure: Figure, table: str, strata: Mapping[str, tuple[int, str]]) -> None:
     """`strata` gives each stratum's colour, by its number, and its name."""
+    if not strata:
+        raise NothingToDrawError("No curve rests on enough people.")
     figure.set_figheight(3.5 + 0.2 * len(strata))
     axes, counts = figure.subplots(2, sharex=True, height_ratios=[2.9, 0.2 * len(strata)])
     end = subject.rows(f"SELECT max(period) FROM {table} WHERE stratum IN ({', '.join(map(literal, strata))})")[0][0]
@@ -109,7 +119,15 @@ def _draw(subject: Subject, figure: Figure, table: str, strata: Mapping[str, tup
         lines += axes.step(time, survival, where="post", **style.line_style(number))
         at_risk = ", ".join(f"arg_min(at_risk, period) FILTER (period >= {tick})" for tick in ticks)
         for tick, n in zip(ticks, subject.rows(f"SELECT {at_risk} {own}")[0], strict=True):
-            counts.text(tick, row, f"{n or 0:,.0f}", ha="center", va="center", fontsize=8.5, color=INK)
+            counts.text(
+                tick,
+                row,
+                MISSING if n is None and subject.min_cell else f"{n or 0:,.0f}",
+                ha="center",
+                va="center",
+                fontsize=8.5,
+                color=INK,
+            )
     names = [name for _, name in strata.values()]
     axes.axhline(0.5, color=GREY, linewidth=0.8, zorder=1)
     axes.set(ylim=(0, 1.02), xlim=(-0.04 * end, 1.03 * end), ylabel="Share still in the spell", xlabel="Duration")

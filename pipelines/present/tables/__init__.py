@@ -4,8 +4,9 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from sojourn.pipelines.present.opening import Source, opened
+from sojourn.pipelines.present.opening import Source
 from sojourn.pipelines.present.results import Model, chosen_models, load_models
+from sojourn.pipelines.present.screening import screened
 from sojourn.pipelines.present.tables import office, plain
 from sojourn.pipelines.present.tables.described import sample_table
 from sojourn.pipelines.present.tables.estimated import Look, coefficient_table, margins_table
@@ -50,7 +51,7 @@ def table(
         raise StudyError("--exponentiate is for coefficients. Margins are on their own scale already.")
     flat = suffix == ".csv"
     look = Look(exponentiate, exponentiate if intervals is None else intervals, stars, fold, digits or 3, flat)
-    with opened(warehouse) as found, replacing(path, inputs(found)) as draft:
+    with screened(warehouse) as found, replacing(path, inputs(found)) as draft:
         chosen = [] if sample else _chosen(found, [models] if isinstance(models, str) else models)
         if sample:
             if (study := stored_study(found)) is None:

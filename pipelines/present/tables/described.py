@@ -106,6 +106,7 @@ def sample_table(warehouse: Warehouse, study: Study, by: str | None, digits: int
         table.rows += describer.spells()
     weighting = "Means and percentages are weighted; numbers are not. " * weighted
     table.notes.append(f"{weighting}Standard deviations are in parentheses. Time observed includes censored spells.")
+    table.notes += [f"A dash hides a figure that rests on fewer than {least} people."] * bool(least)
     return table
 
 

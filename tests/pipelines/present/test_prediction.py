@@ -57,7 +57,7 @@ def test_other_kinds_on_the_command_line(capsys):
     [
         (["exti", "--from", "spells"], "Did you mean 'exit'?"),
         (["spells", "--from", "spells"], "Name one: spells.A, spells.B, spells.C"),
-        (["broken", "--from", "spells"], "failed, so it cannot predict"),
+        (["broken", "--from", "spells"], "failed, so it has no estimates"),
         (["table", "--from", "spells"], "stored nothing to predict from"),
         (["exit", "--from", "spells"], "no value for 'period'"),
         (["small", "--set", "period=99"], "no level 99"),
