@@ -111,7 +111,7 @@ def _warnings(spec: Spec, counts: Counter[str]) -> Iterator[str]:
         return
     if not spec.drops_left_censored:
         yield "Left-censored spells are kept as if new, which is valid only if the hazard does not depend on duration."
-    if spec.joins_rows() and counts["under_way"] > _FEW_UNDER_WAY * counts["persons"]:
+    if getattr(spec, "frailty", None) and counts["under_way"] > _FEW_UNDER_WAY * counts["persons"]:
         chosen = (
             "only people who leave theirs have another, so frailty is fitted to the frequent movers"
             if spec.drops_left_censored

@@ -9,7 +9,7 @@ from pydantic import Field
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.survey import Variance
-from sojourn.schemas.errors import StudyError, nearest
+from sojourn.schemas.errors import StudyError, listing, nearest
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.sql import mentioned
 from sojourn.schemas.study.section import Code, Expr, OneOrMore, Section, State
@@ -128,7 +128,10 @@ class WithExit(Spec):
         if self.to is None:
             return {name: self}
         if not outline.destinations:
-            raise StudyError("`to` needs destinations: a panel of states, or [durations] next_state.")
+            raise StudyError(
+                f"no spell leads to {listing(self.to)}. `to` needs destinations: a panel of states, or exits with "
+                "a [durations] next_state."
+            )
         if self.to == ["*"]:
             return {f"{name}.{state}": self.model_copy(update={"to": [state]}) for state in outline.destinations}
         known = {*outline.states, *outline.destinations}

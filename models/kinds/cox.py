@@ -56,6 +56,9 @@ class Cox(WithBaseline, WithExit):
         # Two models have the same rows only if they agree on `period`.
         return [*names, "period"] if periods else names
 
+    def takes_counts(self) -> bool:
+        return True
+
     def expressions(self) -> dict[str, str]:
         return {"_age": f"CAST(({self._age}) AS DOUBLE)"} if self._age else {}
 

@@ -190,4 +190,7 @@ class CoxFit:
 
 
 def _events(frame: pl.DataFrame) -> pl.DataFrame:
-    return frame.select("_stratum", "_stop").filter(frame["event"] == 1).group_by("_stratum", "_stop").len()
+    events = frame.select("_stratum", "_stop", len="_n" if "_n" in frame else pl.lit(1, pl.Int64)).filter(
+        frame["event"] == 1
+    )
+    return events.group_by("_stratum", "_stop").sum()

@@ -24,7 +24,8 @@ def elapsed_share(rows: Shards[pl.DataFrame], times: EventTimes) -> Floats:
     def changes(frame: pl.DataFrame) -> Floats:
         stratum = np.zeros(frame.height, dtype=int)
         first, after = (pooled.passed(stratum, floats(frame, name)) for name in ("_start", "_stop"))
-        return tally(first, None, len(pooled) + 1) - tally(after, None, len(pooled) + 1)
+        people = floats(frame, "_n") if "_n" in frame else None
+        return tally(first, people, len(pooled) + 1) - tally(after, people, len(pooled) + 1)
 
     at_risk = np.maximum(np.cumsum(rows.sum(changes))[:-1], pooled.ties)
     share = 1 - np.append(1, np.cumprod(1 - pooled.ties / at_risk))

@@ -67,7 +67,9 @@ def diagnose(con: duckdb.DuckDBPyConnection, study: Study, derived: Derived) -> 
 
 
 def _fetch(con: duckdb.DuckDBPyConnection, name: str, **parts: object) -> pl.DataFrame:
-    cells: pl.DataFrame = con.sql(queries("diagnostics")[name].format(**parts)).pl()
+    counted = "design_frequency" in con.table("persons").columns
+    people, count = ("design_frequency", "sum(design_frequency)::BIGINT") if counted else ("1", "count(*)")
+    cells: pl.DataFrame = con.sql(queries("diagnostics")[name].format(people=people, count=count, **parts)).pl()
     return cells
 
 

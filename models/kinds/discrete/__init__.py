@@ -21,6 +21,7 @@ from sojourn.models.core.terms import Terms
 from sojourn.models.kinds.discrete.curves import Predicted, profile_curves
 from sojourn.models.kinds.discrete.frailty import fit_frailty
 from sojourn.models.kinds.discrete.links import LINKS
+from sojourn.models.kinds.discrete.uneven import Units, in_units, width_warnings
 from sojourn.schemas.errors import StudyError
 from sojourn.schemas.outline import Outline
 
@@ -32,11 +33,14 @@ class Discrete(WithFormula, WithExit):
     engine: Literal["sojourn", "statsmodels"] | None = None
     correlation: Literal["exchangeable"] | None = None
     frailty: Literal["normal"] | None = None
+    uneven: Literal["exact"] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.frailty and (self.correlation or self.engine == "statsmodels"):
             raise ValueError("statsmodels fits no frailty. Remove `frailty`, or `engine` and `correlation`")
+        if self.uneven and (self.frailty or self.correlation or self.engine == "statsmodels"):
+            raise ValueError('uneven = "exact" goes with no `frailty`, `correlation` or engine = "statsmodels"')
         if self.correlation and self.engine == "sojourn":
             raise ValueError('`correlation` needs engine = "statsmodels"')
         for name, values in self.profiles.items():
@@ -48,6 +52,12 @@ class Discrete(WithFormula, WithExit):
 
     def columns(self, outline: Outline) -> list[str]:
         return ["period", "width"]
+
+    def joins_rows(self) -> bool:
+        return bool(self.frailty or self.correlation)
+
+    def takes_counts(self) -> bool:
+        return not self.joins_rows()
 
     def extend(self, frame: pl.DataFrame) -> pl.DataFrame:
         if not self.frailty:
@@ -62,7 +72,9 @@ class Discrete(WithFormula, WithExit):
             )
 
     def restrictions(self, smaller: Spec) -> list[str] | None:
-        if not isinstance(smaller, Discrete) or (smaller.link, smaller.correlation) != (self.link, self.correlation):
+        if not isinstance(smaller, Discrete) or any(
+            getattr(smaller, key) != getattr(self, key) for key in ("link", "correlation", "uneven")
+        ):
             return None
         if smaller.frailty and not self.frailty:
             return None
@@ -70,8 +82,9 @@ class Discrete(WithFormula, WithExit):
 
     def fit(self, sample: Sample) -> Result:
         sample.require_events()
+        sample = in_units(sample) if self.uneven else sample
         link, widths = LINKS[self.link], sample.widths
-        warnings = []
+        warnings = width_warnings(sample, self.link, by_duration=bool(set(self.variables()) & set(CLOCK) - {"width"}))
         if self.correlation and not (self.variance or sample.robust):
             sample = replace(sample, variance="cluster")
         regression = self._regression(sample)
@@ -86,11 +99,6 @@ class Discrete(WithFormula, WithExit):
             warnings += self._feedback(sample)
         else:
             result = regression.result(maximum, regression.estimates(maximum))
-        if len(widths) > 1 and self.link != "cloglog":
-            warnings.append(
-                f"Periods are from {widths[0]:g} to {widths[-1]:g} wide, and a {self.link} ignores that a wider one "
-                'holds more events. link = "cloglog" allows for it.'
-            )
         result.warnings += warnings
         assert result.estimates is not None and result.predictor is not None
         width = widths[0] if len(widths) == 1 else 1
@@ -105,7 +113,9 @@ class Discrete(WithFormula, WithExit):
         return result
 
     def _regression(self, sample: Sample) -> Regression:
-        link, joined = LINKS[self.link], bool(self.frailty or self.correlation)
+        link, joined = LINKS[self.link], self.joins_rows()
+        if self.uneven:
+            return Regression(sample, self.formula, Units(link), collapse=False)
         if joined or (self.engine or ("statsmodels" if self.link == "probit" else "sojourn")) == "sojourn":
             return Regression(sample, self.formula, link, collapse=not joined)
         # statsmodels takes seconds to load.

@@ -22,7 +22,7 @@ from sojourn.models.core.result import Result
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.variance import Refitted, Scores
 from sojourn.models.kinds.discrete.links import Cloglog, Logit, Probit
-from sojourn.schemas.errors import FitError, StudyError
+from sojourn.schemas.errors import FitError
 
 # statsmodels holds several copies of the dense matrix.
 _MOST_ENTRIES = 20_000_000
@@ -94,8 +94,6 @@ def fit_gee(regression: Regression, pooled: Maximum) -> Result:
     cells = _Cells.of(regression, regression.blocks, pooled)
     starts = run_starts(cells.person)
     sizes = np.diff(starts, append=len(cells.person))
-    if regression.sample.survey.waves is not None or (cells.weight != cells.weight[starts].repeat(sizes)).any():
-        raise StudyError("`correlation` needs one weight for each person, not one by wave. Or set weighted = false.")
     if sizes.max() < 2:
         raise FitError("a correlation needs people with more than one period.")
     params, correlation = _gee(cells)
