@@ -29,6 +29,8 @@ class Outline(BaseModel):
     seam: tuple[int, int] | None = None
     # The durations layout gave `lower` and `upper`, not a duration.
     bracketed: bool = False
+    # A row of the source holds all of a person's episodes.
+    roster: bool = False
     # False if the source has no whole-number times to cut into periods.
     has_periods: bool = True
     # Some spell has time not at risk between two of its periods, which its row of `spells` does not show.

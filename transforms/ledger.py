@@ -24,6 +24,7 @@ _ODDITIES = {
     "no_destination": "A spell ends in an event and has no `next_state` for {persons}.",
 }
 _STEPS = ("source", "episodes", *DERIVED_TABLES[:3], "spell starts", "spells at risk", "reported events")
+_SHORT_SHARE = 0.01
 
 
 class Ledger:
@@ -33,7 +34,7 @@ class Ledger:
         self._destinations: set[str] = set()
         self._unchecked: dict[str, list[pl.DataFrame]] = {}
         self._examples: dict[str, list[str]] = {}
-        self._holes = self._weights_by_wave = False
+        self._found = Counter[str]()
         self._n_odd = Counter[str]()
         self._incomplete = Counter[tuple[str, str]]()
 
@@ -42,8 +43,7 @@ class Ledger:
         self._tally.update(piece.tally)
         self._destinations |= piece.destinations
         self._incomplete += piece.incomplete
-        self._holes |= piece.holes
-        self._weights_by_wave |= piece.weights_by_wave
+        self._found += piece.found
         for name, frame in piece.frames.items():
             waiting = self._unchecked.setdefault(name, [])
             waiting += [frame] * (frame.height < CHECKED_AT_ONCE)
@@ -74,12 +74,26 @@ class Ledger:
         ]
         odd = [_ODDITIES[kind].format(persons=persons(self._examples[kind], n)) for kind, n in self._n_odd.items() if n]
         lost = [f"Left out of {step}: {n:,} with a missing {name}." for (step, name), n in self._incomplete.items()]
+        found = self._found
+        facts = {
+            "destinations": destinations,
+            "holes": found["holes"] > 0,
+            "weights_by_wave": found["weight_changes"] > 0 or plan.shape.replicates_by_wave,
+        }
+        if found["short_stays"] and found["short_stays"] >= _SHORT_SHARE * found["stays"]:
+            lost.append(_too_short(found["short_stays"] / found["stays"], plan.episodes.unit))
         return Derived(
-            outline=plan.outline.model_copy(
-                update={"destinations": destinations, "holes": self._holes, "weights_by_wave": self._weights_by_wave}
-            ),
+            outline=plan.outline.model_copy(update=facts),
             counts=counts,
             checks=checks,
             sql=self._prepared.sql,
             warnings=[*self._prepared.warnings, *odd, *lost],
         )
+
+
+def _too_short(share: float, unit: str | None) -> str:
+    mend = "Give the times as numbers in a smaller unit" if unit in (None, "day") else 'Write [episodes] unit = "day"'
+    return (
+        f"{share:.0%} of the stays in [episodes] are lost, since they are too short to have a {unit or 'wave'} of "
+        f"their own. The spells on either side may then merge, so that hazards come out too low. {mend}."
+    )

@@ -22,6 +22,17 @@ CHECKED_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True)
+class EpisodeRules:
+    # The codes of the states, from the one that wins an overlap down; and that of the state between episodes.
+    priority: tuple[int, ...] | None = None
+    between: int | None = None
+    # Whether `from` is given, so that an episode under way then is a delayed entry.
+    enters_late: bool = False
+    # None if the times are numbers, and not dates.
+    unit: str | None = None
+
+
+@dataclass(frozen=True)
 class Plan:
     outline: Outline
     shape: Shape
@@ -29,8 +40,7 @@ class Plan:
     recurrence: Recurrence
     # For each varying covariate, what stands in for NULL.
     fills: dict[str, float | str] = field(default_factory=dict)
-    # The codes of the states, from the one that wins an overlap of episodes down.
-    priority: tuple[int, ...] | None = None
+    episodes: EpisodeRules = field(default_factory=EpisodeRules)
     # Durations layout: each varying covariate's waves, and whether completed times are known only to the period.
     series_waves: dict[str, list[int]] = field(default_factory=dict)
     grouped: bool = False
@@ -59,9 +69,8 @@ class Piece:
     oddities: dict[str, list[str]] = field(default_factory=dict)
     # (step, column) -> the rows left out because they lack it
     incomplete: Counter[tuple[str, str]] = field(default_factory=Counter)
-    # As in the outline.
-    holes: bool = False
-    weights_by_wave: bool = False
+    # Further counts for the outline and the warnings: holes, weight_changes, stays and short_stays.
+    found: Counter[str] = field(default_factory=Counter)
 
     def count(
         self,

@@ -63,7 +63,8 @@ def _keys_and_counts(con: duckdb.DuckDBPyConnection, derived: Derived) -> Iterat
     yield "persons", "counts_reconcile", abs(stored["persons"] - outline.n_persons)
     yield "spells", "counts_reconcile", abs(stored["spell starts"] - stored["spells"])
     ((n_source,),) = con.execute("SELECT count(*) FROM raw.source").fetchall()
-    became = listed[_SOURCE_ROWS[outline.layout]] if outline.layout in _SOURCE_ROWS else stored["persons"]
+    step = None if outline.roster else _SOURCE_ROWS.get(outline.layout)
+    became = stored["persons"] if step is None else listed[step]
     yield "raw.source", "counts_reconcile", abs(n_source - listed["source"]) + abs(stored["source"] - became)
 
 

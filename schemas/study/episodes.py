@@ -1,14 +1,41 @@
-"""`[episodes]`: a file of dated episodes."""
+"""`[episodes]`: dated episodes, as a row for each, a roster, or a list of events."""
 
-from typing import Literal
+import re
+from typing import Literal, Self
+
+from pydantic import ConfigDict, Field, model_validator
 
 from sojourn.schemas.study.section import Expr, Section, State
 
+# A name, bare or in double quotes. Text in single quotes is matched too, so that nothing in it is taken for a name.
+ROSTER_NAME = re.compile(r"""'(?:[^']|'')*'|"[^"]*"|(?:[\w$]|\{n\})+""")
+
 
 class Episodes(Section):
+    model_config = ConfigDict(serialize_by_alias=True)
+
     start: Expr
-    end: Expr
+    end: Expr | None = None
     state: Expr
     unit: Literal["day", "week", "month", "quarter", "year"] = "month"
     priority: list[State] | None = None
+    from_: Expr | None = Field(None, alias="from")
     until: Expr | None = None
+    between: State | None = None
+
+    @model_validator(mode="after")
+    def _last_event_ends(self) -> Self:
+        if self.end is None and self.until is None:
+            raise ValueError("give `end`; or, for a list of events, `until`, which ends each person's last")
+        return self
+
+    @property
+    def bounded(self) -> bool:
+        """Whether `until` ends a person's observation, and not only their open episodes."""
+        return self.from_ is not None or self.between is not None or self.end is None
+
+
+def roster_names(expression: str) -> list[str]:
+    """The names in an expression that have {n}."""
+    names = (name.strip('"') for name in ROSTER_NAME.findall(expression) if not name.startswith("'"))
+    return [name for name in names if "{n}" in name and name != "{n}"]

@@ -1,6 +1,6 @@
 """`[spells]`: how observed waves are cut into spells."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -14,3 +14,6 @@ class Spells(Section):
     absorbing: OneOrMore[State] = Field(default_factory=list)
     last_period: Literal["drop", "keep"] = "drop"
     attrition: Literal["censor", "exit"] = "censor"
+    # For each state, in the order in which they are judged, the longest run that is smoothed away.
+    smooth: dict[State, Annotated[int, Field(ge=1)]] = Field(default_factory=dict)
+    new_spell: Expr | None = None

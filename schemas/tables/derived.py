@@ -48,6 +48,7 @@ class Shape:
     # The states, and after them the destinations that no spell is spent in.
     next_states: tuple[str, ...] = ()
     seam: bool = False
+    smoothed: bool = False
     n_replicates: int = 0
     replicates_by_wave: bool = False
 
@@ -68,7 +69,7 @@ def declare(shape: Shape) -> dict[str, Declaration]:
 
 def fullest() -> Shape:
     """With every optional column but the covariates."""
-    return Shape(design=DESIGN, seam=True, n_replicates=1)
+    return Shape(design=DESIGN, seam=True, smoothed=True, n_replicates=1)
 
 
 def generic() -> dict[str, Declaration]:
@@ -141,6 +142,7 @@ def _person_wave(shape: Shape) -> Declaration:
         *_PERSON,
         Column("wave", "INTEGER", "The wave", nullable=False),
         _state(shape, "The state at this wave"),
+        *[replace(_state(shape, "The state before [spells] smooth"), name="reported_state")] * shape.smoothed,
         *_carried(shape, "at this wave"),
     )
     return Declaration(

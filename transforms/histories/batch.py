@@ -20,7 +20,7 @@ def derive_batch(batch: pl.DataFrame, plan: Plan) -> Piece:
     piece, reported, waves = Piece(people.select("person_no", "person_id")), plan.recurrence.reported, None
     frames = piece.frames
     if plan.outline.is_panel:
-        waves = frames["person_wave"] = mark_spells(observed_waves(batch, plan, piece), plan)
+        waves = frames["person_wave"] = mark_spells(observed_waves(batch, plan, piece), plan, piece)
         spells = frames["spells"] = panel_spells(waves, plan, piece)
         frames["person_spell_period"] = panel_periods(waves, spells, plan, piece)
         for direction in ("backward", "forward"):

@@ -44,7 +44,7 @@ def period_tables(batch: pl.DataFrame, plan: Plan, piece: Piece) -> None:
     slack = pl.Series(tolerance(rows["t_start"].to_numpy()))
     hole = ~opens(*_SPELL) & (pl.col.t_start - pl.col.t_stop.shift() > slack)
     piece.count("time not at risk", "holes", rows, {"between two rows of a spell": hole})
-    piece.holes = rows.select(hole.any()).item()
+    piece.found["holes"] = rows.select(hole.sum()).item()
 
 
 def _spell_number(batch: pl.DataFrame) -> pl.Expr:

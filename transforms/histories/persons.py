@@ -46,9 +46,7 @@ def persons(people: pl.DataFrame, waves: pl.DataFrame | None, plan: Plan, piece:
     timed = piece.frames.get("person_spell_period") if waves is None else waves
     if timed is not None and "wave_weight" in timed:
         weights = timed.select("person_no", "wave_weight")
-        piece.weights_by_wave = (
-            plan.shape.replicates_by_wave or weights.select((opens("wave_weight") & ~opens("person_no")).any()).item()
-        )
+        piece.found["weight_changes"] = weights.select((opens("wave_weight") & ~opens("person_no")).sum()).item()
         table = table.join(weights.filter(opens("person_no")), on="person_no", how="left", maintain_order="left")
     table = table.with_columns(pl.col("n_waves", "n_spells").fill_null(0))
     if plan.outline.layout == "cross_section":

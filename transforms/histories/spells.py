@@ -8,11 +8,15 @@ from sojourn.transforms.histories.waves import BY_PERIOD
 from sojourn.transforms.plan import Piece, Plan
 
 
-def mark_spells(waves: pl.DataFrame, plan: Plan) -> pl.DataFrame:
+def mark_spells(waves: pl.DataFrame, plan: Plan, piece: Piece) -> pl.DataFrame:
     """Add whether a wave opens a spell, whether it does so by a change that was seen, and its row of `spells`."""
     bridged = min(plan.spells.bridge, len(plan.calendar))
     follows = ~opens("person_no") & (pl.col.position.diff() <= bridged + 1)
     change = pl.col.reports_event if plan.outline.event_indicator else opens("state")
+    if "new_spell" in waves:
+        anew = (pl.col.new_spell.cast(pl.Boolean) & ~_absorbing(plan)).fill_null(False)
+        piece.count("new_spell", "spells", waves, {"opened in the same state": anew & follows & ~change})
+        change |= anew
     waves = (
         waves.with_columns(follows=follows, change=change)
         .with_columns(start_seen=pl.col.follows & pl.col.change, opens_spell=~pl.col.follows | pl.col.change)
@@ -38,7 +42,7 @@ def panel_spells(waves: pl.DataFrame, plan: Plan, piece: Piece) -> pl.DataFrame:
         end_position=last["position"],
         is_first=opens("person_no"),
         end_seen=pl.col.start_seen.shift(-1, fill_value=False),
-        absorbing=pl.col.state.is_in([plan.shape.states.index(state) for state in plan.outline.absorbing]),
+        absorbing=_absorbing(plan),
         elapsed=pl.when(opens("person_no")).then(pl.col.elapsed.fill_nan(None) if "elapsed" in first else None),
     )
     spells = _with_ends(_with_starts(spells, plan), plan).with_columns(
@@ -53,6 +57,10 @@ def panel_spells(waves: pl.DataFrame, plan: Plan, piece: Piece) -> pl.DataFrame:
         unplaced = {"at a first wave or after a gap": reports & ~seen}
         piece.count("reported events", "events", first, {"ends a spell": reports & seen}, left_out=unplaced)
     return spells.rechunk()
+
+
+def _absorbing(plan: Plan) -> pl.Expr:
+    return pl.col.state.is_in([plan.shape.states.index(state) for state in plan.outline.absorbing])
 
 
 def _with_starts(spells: pl.DataFrame, plan: Plan) -> pl.DataFrame:

@@ -9,6 +9,7 @@ import polars.selectors as cs
 
 from sojourn.transforms.histories.episodes import covered_waves
 from sojourn.transforms.histories.persons import varying
+from sojourn.transforms.histories.smoothing import smoothed
 from sojourn.transforms.plan import Piece, Plan
 
 # What a row takes from one wave.
@@ -19,7 +20,7 @@ BY_PERIOD = BY_WAVE | cs.matches("^period_weight$")
 
 def observed_waves(batch: pl.DataFrame, plan: Plan, piece: Piece) -> pl.DataFrame:
     outline, calendar = plan.outline, plan.calendar
-    staged = cs.by_name("person_no", "state", "present", "elapsed", require_all=False) | BY_WAVE
+    staged = cs.by_name("person_no", "state", "present", "elapsed", "new_spell", require_all=False) | BY_WAVE
     if outline.layout == "wide":
         cells = batch.select(staged).explode(cs.list())
         cells = cells.with_columns(position=pl.int_range(pl.len(), dtype=pl.Int32) % len(calendar))
@@ -35,7 +36,7 @@ def observed_waves(batch: pl.DataFrame, plan: Plan, piece: Piece) -> pl.DataFram
     waves = cells.filter(seen).with_columns(**varying(cells, plan), wave=pl.lit(calendar).gather(pl.col.position))
     if outline.event_indicator:
         waves = waves.with_columns(reports_event=pl.col.state == 1, state=pl.col.state * 0)
-    return waves
+    return smoothed(waves, plan, piece) if plan.spells.smooth else waves
 
 
 def _lagged(cells: pl.DataFrame, name: str, lag: int, plan: Plan) -> pl.DataFrame:

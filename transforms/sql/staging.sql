@@ -44,28 +44,8 @@ FROM (SELECT DISTINCT [{parts}] AS parts FROM {source} WHERE {dashed})
 GROUP BY ALL
 HAVING count(*) > 1
 
--- day_counts: whether starts read as days all open a month; the usual length of an episode, and of a person's history
-WITH episodes AS (FROM ({rows}) WHERE "start" IS NOT NULL AND "end" IS NOT NULL)
-SELECT
-    count(DISTINCT "start") > 3 AND (
-        bool_and(day(DATE '1960-01-01' + "start"::INTEGER) = 1) OR bool_and(day(DATE '1970-01-01' + "start"::INTEGER) = 1)
-    ),
-    coalesce(approx_quantile("end" - "start", 0.5), 0),
-    (SELECT coalesce(avg(span), 0) FROM (SELECT max("end") - min("start") AS span FROM episodes GROUP BY __id))
-FROM episodes
-
 -- rows_before: each row of a long file beside the one before
 SELECT person_id, wave, lag(person_id) OVER () AS id_before, lag(wave) OVER () AS wave_before FROM staged
-
--- episodes_before: each episode beside the one before, and the latest end among the earlier ones
-SELECT
-    person_id, "start", "end", state,
-    max("end") OVER (person ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS reached,
-    lag(["start", "end"]) OVER person AS times_before,
-    lag(state) OVER person AS state_before
-FROM staged
-WHERE state IS NOT NULL
-WINDOW person AS (PARTITION BY person_id ORDER BY "start", "end", state)
 
 -- periods_before: each row of a person-period file beside the one before, and whether the two share a clock
 SELECT

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from sojourn.schemas.errors import listing
 from sojourn.schemas.sql import mentioned
+from sojourn.schemas.study.episodes import roster_names
 from sojourn.schemas.study.section import code_text
 from sojourn.schemas.study.series import Series, is_series
 from sojourn.transforms.expressions.binding import stray_word
@@ -68,6 +69,8 @@ def _inputs(stage: Stage) -> Iterator[tuple[str, Series, str]]:
     for name, varying in study.covariates.varying.items():
         if not is_series(varying.columns):
             users.append(str(varying.columns))
+        elif study.episodes is not None:
+            yield from ((named, named, str(varying.columns)) for named in roster_names(str(varying.columns)))
         elif varying.columns != state:
             yield f"[covariates] varying.{name}", varying.columns, ""
     used: dict[str, list[str]] = {}

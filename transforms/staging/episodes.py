@@ -1,13 +1,19 @@
-"""Staging a file of dated episodes."""
+"""Staging dated episodes: a row for each, a roster, or a list of events."""
 
+import re
 from dataclasses import replace
 
-from sojourn.schemas.errors import DataError, StudyError
+from sojourn.schemas.errors import DataError, StudyError, listing
 from sojourn.schemas.limits import MAX_WAVES
+from sojourn.schemas.sql import identifier
+from sojourn.schemas.study import Study
 from sojourn.schemas.study.episodes import Episodes
+from sojourn.schemas.study.section import code_text
+from sojourn.transforms.plan import EpisodeRules
 from sojourn.transforms.queries import queries
+from sojourn.transforms.staging.roster import Roster
 from sojourn.transforms.staging.source import Term
-from sojourn.transforms.staging.stage import Stage, date_literal
+from sojourn.transforms.staging.stage import Stage, date_literal, span_sql
 
 WAVE_OF_DATE = {
     "day": "({0} - DATE '1970-01-01')",
@@ -20,38 +26,122 @@ WAVE_OF_DATE = {
 NOT_A_WAVE = "NOT abs(v) < 1e9"
 
 
-def add_episodes(stage: Stage, episodes: Episodes) -> list[int]:
-    source = stage.source
-    given = {"start": episodes.start, "end": episodes.end, "until": episodes.until and date_literal(episodes.until)}
-    start, end, *rest = stage.dates(
-        [source.expression(text, f"[episodes] {key}") for key, text in given.items() if text]
+def add_episodes(stage: Stage, episodes: Episodes) -> tuple[list[int], Term]:
+    """Add the times as given; return the calendar and the state. A roster's are lists until `check_episodes`."""
+    source, roster = stage.source, Roster(stage.source, episodes.start)
+    times = _times(stage, episodes, roster)
+    calendar = _calendar(stage, episodes, times)
+    start, end = roster.listed(times["start"]), roster.listed(times["end"])
+    if calendar and start.type != "DATE":
+        _question_numbers(stage, episodes, start, end, calendar)
+    stage.terms |= {"start": start, "end": end, "from": times["from"][0], "until": times["until"][0]}
+
+    by_entry = {f"[covariates] varying.{name}": one.columns for name, one in stage.study.covariates.varying.items()}
+    for place, text in by_entry.items():
+        if roster.numbers and isinstance(text, str) and "{n}" in text:
+            stage.variables[place] = roster.listed(roster.entries(text, place))
+    if (text := stage.study.spells.new_spell) is not None:
+        if not roster.numbers:
+            order = f"ORDER BY {start.sql}, {end.sql} ROWS UNBOUNDED PRECEDING"
+            person = f"OVER (PARTITION BY {', '.join(map(identifier, source.ids))} {order})"
+            text = re.sub(r"\bOVER\s+person\b", lambda _: person, text, flags=re.IGNORECASE)
+        stage.variables["[spells] new_spell"] = roster.listed(roster.entries(text, "[spells] new_spell"))
+
+    states = roster.entries(episodes.state, "[episodes] state")
+    if roster.numbers:
+        # An unused entry may hold any code.
+        pairs = zip(states, times["start"], strict=True)
+        states = [state.map(f"CASE WHEN {begun.sql} IS NOT NULL THEN ", " END", state.type) for state, begun in pairs]
+    return calendar, roster.listed(states)
+
+
+def between_state(study: Study) -> str | None:
+    """`[episodes] between`, after the `states` recode if it is one of its codes."""
+    between, recode = study.episodes and study.episodes.between, (study.panel and study.panel.states) or {}
+    if between is None or between in recode:
+        return between
+    return next((state for state, codes in recode.items() if between in map(code_text, codes)), between)
+
+
+def episode_rules(stage: Stage, states: list[str]) -> EpisodeRules:
+    if (episodes := stage.study.episodes) is None:
+        return EpisodeRules()
+    ranked, between = (
+        [state for state in dict.fromkeys(episodes.priority or ()) if state in states],
+        between_state(stage.study),
     )
-    if len({term.type for term in (start, end, *rest)}) > 1:
-        raise StudyError("[episodes]: start, end and until should be all dates or all numbers.")
-    if rest:
-        end = replace(end, sql=f"coalesce({end.sql}, {rest[0].sql})")
-    wave = WAVE_OF_DATE[episodes.unit] if start.type == "DATE" else "floor({0})"
-    first, last = (Term(wave.format(term.sql), "DOUBLE", term.place) for term in (start, end))
-    ((low, high),) = source.fetch(source.select(f"min({first.sql}), max({last.sql})"), "[episodes] start, end")
+    return EpisodeRules(
+        priority=None if episodes.priority is None else tuple(map(states.index, ranked)),
+        between=None if between is None else states.index(between),
+        enters_late=episodes.from_ is not None,
+        unit=episodes.unit if stage.terms["start"].type == "DATE" else None,
+    )
+
+
+def _times(stage: Stage, episodes: Episodes, roster: Roster) -> dict[str, list[Term]]:
+    """The entries of each key, all as dates or all as numbers. A key that is not given is NULL."""
+    given = {"start": episodes.start, "end": episodes.end}
+    read = {key: roster.entries(text, f"[episodes] {key}") for key, text in given.items() if text}
+    # A bare 2020-05 is the month's first day as `from`, and its last as `until`.
+    since = episodes.from_ and re.sub(r"^\d{4}-\d\d?$", r"\g<0>-01", episodes.from_)
+    for key, text in (("from", since), ("until", episodes.until)):
+        if text is not None:
+            read[key] = [stage.source.expression(date_literal(text), f"[episodes] {key}")]
+    dated = stage.dates([term for terms in read.values() for term in terms])
+    if len({term.type for term in dated}) > 1:
+        raise StudyError(f"[episodes]: {listing(read)} should be all dates or all numbers.")
+    kind, each = dated[0].type, iter(dated)
+    times = {key: [next(each) for _ in terms] for key, terms in read.items()}
+    sizes = {"end": len(times["start"]), "from": 1, "until": 1}
+    return {key: [Term(f"CAST(NULL AS {kind})", kind, f"[episodes] {key}")] * n for key, n in sizes.items()} | times
+
+
+def _wave(time: str, kind: str, episodes: Episodes) -> str:
+    return f"CAST({(WAVE_OF_DATE[episodes.unit] if kind == 'DATE' else 'floor({0})').format(time)} AS INTEGER)"
+
+
+def _calendar(stage: Stage, episodes: Episodes, times: dict[str, list[Term]]) -> list[int]:
+    """Every wave from the first at which anyone is observed to the last."""
+    source, kind, until = stage.source, times["start"][0].type, times["until"][0]
     mend = "If it stands for no date, list it under [source] missing, and close open episodes with [episodes] until."
-    for term in (start, end):
-        if found := source.find(term, "NOT year(v) BETWEEN 1000 AND 2999" if term.type == "DATE" else NOT_A_WAVE):
+    starts, ends = [term.sql for term in times["start"]], [term.sql for term in times["end"]]
+    if episodes.bounded and episodes.until is not None:
+        last = until.sql
+    else:
+        pairs = zip(starts, ends, strict=True)
+        closed = (f"CASE WHEN {start} IS NOT NULL THEN coalesce({end}, {until.sql}) END" for start, end in pairs)
+        last = f"greatest({', '.join(closed)})"
+    first = f"least({', '.join(starts)})" if episodes.from_ is None else times["from"][0].sql
+    # Episodes are cut into waves before `from` and `until` apply, so the limits hold for them too.
+    earliest, latest = f"least({first}, {', '.join(starts)})", f"greatest({last}, {', '.join([*starts, *ends])})"
+    for term in (*times["start"], *times["end"], *times["from"], Term(last, kind, until.place)):
+        if found := source.find(term, "NOT year(v) BETWEEN 1000 AND 2999" if kind == "DATE" else NOT_A_WAVE):
             raise DataError(f"{term.place}: {found} is out of range. {mend}")
-    if low is not None and high is not None and high - low >= MAX_WAVES:
-        ((earliest, latest),) = source.fetch(source.select(f"min({start.sql}), max({end.sql})"), "[episodes]")
+    extremes = [f"min({earliest})", f"max({latest})", f"min({first})", f"max({last})"]
+    columns = ", ".join([*extremes[:2], *(_wave(time, kind, episodes) for time in extremes)])
+    ((since, to, lowest, highest, low, high),) = source.fetch(source.select(columns), "[episodes] start, end")
+    if low is None or high is None:
+        return []
+    if highest - lowest >= MAX_WAVES:
         raise DataError(
-            f"[episodes]: from {earliest} to {latest} there are {int(high - low) + 1:,} waves, past the limit of "
+            f"[episodes]: from {since} to {to} there are {highest - lowest + 1:,} waves, past the limit of "
             f"{MAX_WAVES:,}. Choose a larger `unit`, list a code for no date under [source] missing, or, for dates "
             'such as 20200131, write [source] date_format = "%Y%m%d".'
         )
-    stage.terms |= {"start": start, "end": end, "wave": first.cast("INTEGER"), "last_wave": last.cast("INTEGER")}
-    if low is None or high is None:
-        return []
-    if start.type != "DATE":
-        _refuse_spelled_dates(stage, start, end)
-        if episodes.unit != "day":
-            _question_day_counts(stage, start, end, int(low), int(high))
-    return list(range(int(low), int(high) + 1))
+    return list(range(low, high + 1))
+
+
+def _question_numbers(stage: Stage, episodes: Episodes, start: Term, end: Term, calendar: list[int]) -> None:
+    _refuse_spelled_dates(stage, start, end)
+    if episodes.unit != "day":
+        _question_day_counts(stage, start, end, calendar[0], calendar[-1])
+    for term in (start, end):
+        if found := stage.source.find(term, "v <> floor(v)"):
+            stage.warnings.append(
+                f"{term.place}: times such as {found} are rounded down to whole waves, and `unit` applies only to "
+                'dates. To keep the fractions, count in a smaller unit, as in start = "round(12 * began)".'
+            )
+            return
 
 
 def _refuse_spelled_dates(stage: Stage, start: Term, end: Term) -> None:
@@ -76,22 +166,59 @@ def _question_day_counts(stage: Stage, start: Term, end: Term, low: int, high: i
         raise DataError(doubt)
     if not 5_000 < low <= 12 * 2100 or high - low <= 100:
         return
-    rows = stage.source.select(f'__id, {start.sql} AS "start", {end.sql} AS "end"')
-    ((on_firsts, length, life),) = stage.source.fetch(queries("staging")["day_counts"].format(rows=rows), start.place)
+    rows = stage.source.select(f'__id, {start.values} AS "start", {end.values} AS "end"')
+    ((on_firsts, length, life),) = stage.source.fetch(queries("episodes")["day_counts"].format(rows=rows), start.place)
     has_unit = "unit" in (stage.study.episodes.model_fields_set if stage.study.episodes else ())
     if low < 12 * 1900 or on_firsts or (has_unit and length > 60) or life > 12 * 80:
         stage.warnings.append(doubt)
 
 
-def check_episodes(stage: Stage, episodes: Episodes) -> None:
-    span = """replace("start" || ' to ' || "end", '.0 ', ' ')"""
-    span = rf"regexp_replace({span}, '\.0$', '')"
-    stage.refuse('"start" IS NULL', "[episodes] start: an episode has no start", "Leave it out with [source] where.")
+def check_episodes(stage: Stage, episodes: Episodes, states: list[str]) -> None:
+    """Make each staged row one episode, with its waves, and refuse what is at fault."""
+    sql, roster = queries("episodes"), stage.terms["start"].columns is not None
+    if roster:
+        mend = "A roster has one row for each person: remove the repeats, or add a column to [source] id."
+        stage.refuse("true", "[source] id: the id is repeated", mend, rows=f"({sql['repeated']})")
+    _unroll(stage, episodes, states)
+    if not roster:
+        # With `between`, a blank row is how the file lists a person who has no episode.
+        blank = '"start" IS NULL' + ' AND "end" IS NOT NULL' * (episodes.between is not None)
+        stage.refuse(blank, "[episodes] start: an episode has no start", "Leave it out with [source] where.")
+    for key, given in (("from", episodes.from_), ("until", episodes.until)):
+        if given is not None and episodes.bounded:
+            mend = "Mend the file, or leave them out with [source] where."
+            stage.refuse(f'"{key}" IS NULL', f"[episodes] {key}: the time is missing", mend)
     mend = 'Say when observation stopped, as in [episodes] until = "2020-12-31", or name a column that holds it.'
-    stage.refuse('"end" IS NULL', "[episodes] end: an episode has no end", mend)
+    stage.refuse('"start" IS NOT NULL AND "end" IS NULL', "[episodes] end: an episode has no end", mend)
+    span = span_sql('"start"', '"end"')
     stage.refuse('"end" < "start"', "[episodes]: an episode ends before it starts", "Mend the dates.", span)
-    if episodes.priority is None:
-        rows = queries("staging")["episodes_before"]
-        overlap = '"start" < reached OR (times_before = ["start", "end"] AND state_before <> state)'
-        mend = 'Mend the dates, or rank the states, the winner first, as in [episodes] priority = ["work", "out"].'
-        stage.refuse(overlap, "[episodes]: an episode overlaps an earlier one", mend, span, f"({rows})")
+    if episodes.priority is not None:
+        return
+    mend = 'Mend the dates, or rank the states, the winner first, as in [episodes] priority = ["work", "out"].'
+    if episodes.end is None:
+        stage.refuse("true", "[episodes]: two events have the same date", mend, '"start"', f"({sql['tied']})")
+    overlap = '"start" < reached OR (times_before = ["start", "end"] AND state_before <> state)'
+    stage.refuse(overlap, "[episodes]: an episode overlaps an earlier one", mend, span, f"({sql['episodes_before']})")
+
+
+def _unroll(stage: Stage, episodes: Episodes, states: list[str]) -> None:
+    terms, kind, rules = stage.terms, stage.terms["start"].type, episode_rules(stage, states)
+    lists = [name for name, term in terms.items() if term.columns is not None and name != "replicates"]
+    # An episode that begins after `until` has no length, and is counted as outside.
+    closing = 'CASE WHEN max(until) OVER person IS NOT NULL THEN greatest("start", max(until) OVER person) END'
+    if episodes.end is None:
+        end = f'coalesce(lead("start") OVER in_order, {closing})'
+    else:
+        end = f'coalesce("end", {closing if episodes.bounded else "until"})'
+    statement = queries("episodes")["dated"].format(
+        unrolled=f"""REPLACE ({", ".join(f'unnest("{name}") AS "{name}"' for name in lists)})""" if lists else "",
+        end=end,
+        between="NULL" if rules.between is None else rules.between,
+        rank=f"list_position({list(rules.priority or ())}::SMALLINT[], state)",
+        start_wave=_wave('"start"', kind, episodes),
+        end_wave=_wave('"end"', kind, episodes),
+        from_wave=_wave('"from"', kind, episodes),
+        until_wave=_wave("until", kind, episodes) if episodes.bounded else "NULL",
+    )
+    stage.run("A row for each episode, with its waves", statement)
+    terms |= {name: replace(terms[name], columns=None) for name in lists}

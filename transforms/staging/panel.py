@@ -13,7 +13,7 @@ from sojourn.transforms.staging.calendar import add_wave
 from sojourn.transforms.staging.carried import by_wave
 from sojourn.transforms.staging.coding import code_flags, code_states
 from sojourn.transforms.staging.doubts import cut_ids, odd_codes
-from sojourn.transforms.staging.episodes import add_episodes, check_episodes
+from sojourn.transforms.staging.episodes import add_episodes, between_state, check_episodes
 from sojourn.transforms.staging.grid import add_variables, derived_calendar
 from sojourn.transforms.staging.source import Term, as_number
 from sojourn.transforms.staging.stage import Stage
@@ -31,10 +31,7 @@ def add_panel(stage: Stage) -> Waves:
     study, source = stage.study, stage.source
     panel = study.panel or Panel()
     if study.episodes is not None:
-        calendar, term = (
-            add_episodes(stage, study.episodes),
-            source.expression(study.episodes.state, "[episodes] state"),
-        )
+        calendar, term = add_episodes(stage, study.episodes)
     else:
         calendar = _lay_out(stage, panel)
         place, given = state_key(study)
@@ -54,6 +51,13 @@ def add_panel(stage: Stage) -> Waves:
         each = f"list_transform(list_zip({term.sql}, {present.sql}), lambda __p: CASE WHEN __p[2] THEN __p[1] END)"
         term = replace(term, sql=each if term.columns else f"CASE WHEN {present.sql} THEN {term.sql} END")
     stage.terms["state"] = term
+    if (between := between_state(study)) is not None and between not in states:
+        states = [*states, between]
+    if study.spells.new_spell is not None:
+        opens = by_wave(stage, study.spells.new_spell, calendar, "[spells] new_spell")
+        stage.terms["new_spell"] = code_flags(
+            source, opens, 'Write a condition, such as "job <> lag(job) OVER person".'
+        )
     if study.spells.elapsed is not None:
         stage.terms["elapsed"] = _elapsed(stage, study.spells.elapsed, term)
     _check_names(stage, calendar, states)
@@ -96,9 +100,12 @@ def _add_present(stage: Stage, present: Present, calendar: list[int]) -> Term:
 def _check_names(stage: Stage, calendar: list[int], states: list[str]) -> None:
     study = stage.study
     known = [*states, *((study.panel and study.panel.states) or ())]
-    for state in study.spells.absorbing:
-        if states and state not in known:
-            raise StudyError(f"[spells] absorbing: there is no state {state!r}. {nearest(state, known)}")
+    if study.spells.smooth and study.panel is not None and study.panel.event is not None:
+        raise StudyError("[spells] smooth needs [panel] state: an event indicator has no runs of states.")
+    for key, named in (("absorbing", study.spells.absorbing), ("smooth", study.spells.smooth)):
+        for state in named:
+            if states and state not in known:
+                raise StudyError(f"[spells] {key}: there is no state {state!r}. {nearest(state, known)}")
     if study.spells.attrition == "exit" and ATTRITION in states:
         raise StudyError(
             f'[spells] attrition = "exit" needs the name {ATTRITION!r}. Rename the state in [panel] states.'
@@ -114,7 +121,7 @@ def _check_names(stage: Stage, calendar: list[int], states: list[str]) -> None:
     for state in ranks or ():
         if state not in known and (unranked := [other for other in states if other not in (ranks or ())]):
             raise StudyError(f"[episodes] priority: there is no state {state!r}. {nearest(state, unranked)}")
-    if ranks is not None and (unranked := [state for state in states if state not in ranks]):
+    if ranks is not None and (unranked := [state for state in states if state not in (*ranks, between_state(study))]):
         raise StudyError(f"[episodes] priority: rank every state, the winner first. It lacks {listing(unranked)}.")
     if len({wave // 100 for wave in calendar}) > 1 and all(
         190000 < w < 210100 and 1 <= w % 100 <= 12 for w in calendar
@@ -132,7 +139,7 @@ def panel_order(stage: Stage) -> list[str]:
     return ["wave"] if stage.study.layout == "long" else []
 
 
-def check_panel(stage: Stage) -> None:
+def check_panel(stage: Stage, states: list[str]) -> None:
     study = stage.study
     if study.layout == "long":
         stage.refuse("wave IS NULL", "[panel] wave: the wave is missing", "Leave such rows out with [source] where.")
@@ -143,7 +150,7 @@ def check_panel(stage: Stage) -> None:
             repeated, "[panel] wave: a wave is repeated", cut_ids(stage) or mend, "'wave ' || wave", f"({before})"
         )
     if study.episodes is not None:
-        check_episodes(stage, study.episodes)
+        check_episodes(stage, study.episodes, states)
     if stage.holds("list_count(state) = 0" if study.layout == "wide" else "state IS NULL"):
         place = stage.terms["state"].place
         raise DataError(f"{place}: nobody is observed at any wave. Check it, [source] missing and [panel] present.")

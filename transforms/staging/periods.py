@@ -7,9 +7,9 @@ from sojourn.transforms.queries import queries
 from sojourn.transforms.staging.coding import code_flags
 from sojourn.transforms.staging.durations import MISSING_CODE, YES_OR_NO, Times, refuse_nines, time_term
 from sojourn.transforms.staging.spell_keys import add_spell_keys, spell_key
-from sojourn.transforms.staging.stage import Stage
+from sojourn.transforms.staging.stage import Stage, span_sql
 
-_SPAN = r"regexp_replace(replace(t_start || ' to ' || t_stop, '.0 ', ' '), '\.0$', '')"
+_SPAN = span_sql("t_start", "t_stop")
 
 
 def add_periods(stage: Stage, given: Periods) -> tuple[list[str], list[str]]:

@@ -17,6 +17,7 @@ from sojourn.transforms.staging.carried import add_covariates, carried_shape, ch
 from sojourn.transforms.staging.design import add_design, check_design, design_shape
 from sojourn.transforms.staging.doubts import cut_ids
 from sojourn.transforms.staging.durations import Times, add_durations, check_durations, durations_order
+from sojourn.transforms.staging.episodes import episode_rules
 from sojourn.transforms.staging.panel import add_panel, check_panel, panel_order
 from sojourn.transforms.staging.periods import add_periods, check_periods, periods_order
 from sojourn.transforms.staging.reported import add_reported, check_reported
@@ -82,7 +83,10 @@ def stage_source(
     add_design(stage, calendar)
     seam = (study.panel.seam_every, study.panel.seam_start) if study.panel else (None, None)
     shape = Shape(
-        states=tuple(names), next_states=tuple(dict.fromkeys([*names, *destinations])), seam=seam[0] is not None
+        states=tuple(names),
+        next_states=tuple(dict.fromkeys([*names, *destinations])),
+        seam=seam[0] is not None,
+        smoothed=bool(study.spells.smooth),
     )
     shape = carried_shape(stage, design_shape(stage, shape))
 
@@ -90,7 +94,7 @@ def stage_source(
     _check_ids(stage, name_row)
     times = Times(whole=True, has_periods=is_panel)
     if is_panel:
-        check_panel(stage)
+        check_panel(stage, states)
         times = Times("elapsed" not in stage.terms or stage.holds("elapsed = floor(elapsed)"), True)
     if study.durations is not None:
         times = check_durations(stage, study.durations)
@@ -119,19 +123,19 @@ def stage_source(
         event_indicator=study.panel is not None and study.panel.event is not None,
         seam=None if seam[0] is None else (seam[0], calendar[0] if seam[1] is None else seam[1]),
         bracketed=study.durations is not None and study.durations.duration is None,
+        roster=study.episodes is not None and "{n}" in study.episodes.start,
         has_periods=times.has_periods,
         weight_at=study.design.weight_at or "start",
         n_persons=n_persons,
         n_replicates=shape.n_replicates,
     )
-    ranks = study.episodes.priority if study.episodes else None
     plan = Plan(
         outline,
         replace(shape, clock=_clock(times.whole), recurrence_clock=_clock(times.whole and whole_recurrence)),
         study.spells,
         study.recurrence,
         fills,
-        priority=None if ranks is None else tuple(states.index(s) for s in dict.fromkeys(ranks) if s in states),
+        episode_rules(stage, states),
         series_waves=series_waves,
         grouped=times.whole and not outline.bracketed,
     )
@@ -203,7 +207,7 @@ def _row_size(stage: Stage, times: Times) -> str:
     """SQL for the most rows, or cells of a series, that one staged row turns into."""
     cells = max((len(term.columns or ()) for term in stage.terms.values()), default=0)
     grows = {
-        "episodes": "last_wave - wave + 1",
+        "episodes": "n_cells",
         "durations": "coalesce(duration - entry, 0)" if times.has_periods else "0",
     }
     return f"greatest({grows.get(stage.study.layout, 0)}, {max(cells, 1)})"

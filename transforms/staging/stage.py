@@ -52,7 +52,7 @@ class Stage:
     def dates(self, terms: Sequence[Term]) -> list[Term]:
         """The terms as dates if they spell dates, and as numbers if not."""
         relation = self.source.relation(" ".join(term.sql for term in terms))
-        place = terms[0].place + "".join(f", {term.place.split()[-1]}" for term in terms[1:])
+        place = ", ".join([terms[0].place, *list(dict.fromkeys(term.place.split()[-1] for term in terms))[1:]])
         for term in terms:
             self.source.fetch(self.source.select(f"count({term.sql})"), term.place)
         read = date_sql(self.source.con, relation, [t.sql for t in terms], self.study.source.date_format, place)
@@ -115,6 +115,11 @@ def date_literal(text: str) -> str:
     if not re.fullmatch(r"\d{4}-\d\d?(-\d\d?)?", text):
         return text
     return f"CAST('{text}' AS DATE)" if text.count("-") == 2 else f"last_day(CAST('{text}-01' AS DATE))"
+
+
+def span_sql(start: str, end: str) -> str:
+    """Two times as text for a message, whole numbers without a fraction."""
+    return rf"regexp_replace({start} || ' to ' || {end}, '\.0\b', '', 'g')"
 
 
 def persons(names: Sequence[str], total: int) -> str:

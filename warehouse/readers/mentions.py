@@ -9,6 +9,7 @@ from typing import Self
 
 from sojourn.schemas.sql import mentioned
 from sojourn.schemas.study import Study
+from sojourn.schemas.study.episodes import roster_names
 from sojourn.schemas.study.section import Code, code_text
 from sojourn.schemas.study.series import is_pattern, pattern_regex
 
@@ -16,8 +17,8 @@ _TABLES = {"panel", "durations", "episodes", "periods", "covariates", "spells", 
 # Keys whose text is a code or a choice, not a column.
 _NOT_COLUMNS = {
     "panel": {"states", "event_codes"},
-    "episodes": {"unit", "priority"},
-    "spells": {"first_spell", "absorbing", "last_period", "attrition"},
+    "episodes": {"unit", "priority", "between"},
+    "spells": {"first_spell", "absorbing", "last_period", "attrition", "smooth"},
     "design": {"weight_at", "lonely_psu", "method"},
 }
 
@@ -47,6 +48,9 @@ class Mentions:
     def within(cls, given: object) -> Self:
         """Those in some keys' values."""
         found = set(_leaves(given))
+        for text in [item for item in found if isinstance(item, str) and "{n}" in item]:
+            # An expression over a roster's entry names series, and may name plain columns beside them.
+            found |= {*roster_names(text), text.replace("{n}", "0")}
         texts = sorted(item for item in found if isinstance(item, str))
         pairs = sorted(item for item in found if isinstance(item, tuple))
         questions = (last.casefold() for first, last in pairs if not first)
