@@ -8,7 +8,6 @@ import polars as pl
 
 from sojourn.models.core.arrays import Floats, floats
 from sojourn.models.core.shards import Shards
-from sojourn.schemas.outline import Outline
 from sojourn.schemas.rounding import tolerance
 
 
@@ -33,9 +32,9 @@ def _replaced(columns: Sequence[str], old: Floats, new: Floats, frame: pl.DataFr
     return frame.with_columns(pl.col(columns).replace(pl.Series(old), pl.Series(new)))
 
 
-def periods_as_spells(outline: Outline, frame: pl.DataFrame) -> pl.DataFrame:
-    """With the times that a spell has. An exit lies anywhere in its period, but a file of periods dates it."""
+def periods_as_spells(frame: pl.DataFrame, *, at_waves: bool) -> pl.DataFrame:
+    """With the times that a spell has. An exit lies anywhere between two waves, but a file of periods dates it."""
     start, stop, ends = pl.col("t_start"), pl.col("t_stop"), pl.col("exit") == 1
-    earliest = start if outline.layout != "periods" else stop - 1 if frame["t_stop"].dtype.is_integer() else stop
+    earliest = start if at_waves else stop - 1 if frame["t_stop"].dtype.is_integer() else stop
     lower = pl.when(ends).then(earliest).otherwise(stop)
     return frame.with_columns(entry=start, duration=stop, lower=lower, upper=pl.when(ends).then(stop))

@@ -43,7 +43,7 @@ class WithStrata(WithExit):
         rows = sample.rows.view(strata.number)
         if self.table(sample.outline) == "spells":
             return rows
-        return rows.view(partial(periods_as_spells, sample.outline))
+        return rows.view(partial(periods_as_spells, at_waves=sample.outline.layout != "periods"))
 
     def covariates(self) -> list[str]:
         return self.by

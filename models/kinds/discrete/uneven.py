@@ -84,7 +84,7 @@ def width_warnings(sample: Sample, link: str, *, by_duration: bool) -> list[str]
     widths = sample.widths
     if len(widths) < 2 or widths[-1] - widths[0] < 1e-6 * widths[0]:
         return []
-    faults = [f"a {link} ignores that a wider one holds more events"] * (link != "cloglog")
+    faults = [f'a {link}, unlike link = "cloglog", ignores that a wider one holds more events'] * (link != "cloglog")
     faults += ["one period's term then covers unlike stretches of time"] * by_duration
     faults += ["an exit cuts its period short"] * (sample.outline.layout == "periods")
     whole = not (widths[0] % 1 or widths[-1] % 1)
