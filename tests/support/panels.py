@@ -65,3 +65,10 @@ def build(frame, batch_rows=500_000, **keys):
     con, study = load(frame), Study.parse(study_keys(**keys))
     resources = Resources(Path(), batch_rows=batch_rows)
     return Built(con, study, derive(con, prepare(con, study, Ingested(), resources), resources))
+
+
+def counted_waves(histories, **columns):
+    """A row for each observed wave, from counts of histories such as "ab.a". Waves and ids start at 0."""
+    people = [history for history, count in histories.items() for _ in range(count)]
+    rows = [(n, wave, state) for n, states in enumerate(people) for wave, state in enumerate(states) if state != "."]
+    return pl.DataFrame(rows, ["person_id", "wave", "state"], orient="row").with_columns(**columns)

@@ -6,6 +6,7 @@ from scipy.linalg import expm
 from sojourn.models import fit, fit_models
 from sojourn.schemas.errors import FitError, StudyError
 from support import rossi
+from support.panels import counted_waves as panel
 
 # R's msm has no weights. These maximise the weighted sum of log(MatrixExp(Q, gap)) by Newton's method. Errors are from
 # svytotal() of the differenced scores times the inverse Hessian, and from withReplicates().
@@ -19,13 +20,6 @@ SURVEY = {
 
 def markov(frame, **keys):
     return fit(frame, kind="markov", **keys)
-
-
-def panel(histories, **columns):
-    """From counts of histories such as "ab.a", where a dot is a missed wave."""
-    people = [history for history, count in histories.items() for _ in range(count)]
-    rows = [(n, wave, state) for n, states in enumerate(people) for wave, state in enumerate(states) if state != "."]
-    return pl.DataFrame(rows, ["person_id", "wave", "state"], orient="row").with_columns(**columns)
 
 
 def notes(model):
@@ -186,3 +180,14 @@ def test_a_replicate_may_put_a_rate_on_the_boundary():
     model = markov(frame, design={"weight": "w", "replicates": "rw{n}", "method": "brr"})
     rate, doubled = np.log(10 / 9), np.log(11 / 9)
     assert model.std_errors["a->b"] == pytest.approx(np.sqrt((rate**2 + (doubled - rate) ** 2) / 2))
+
+
+def test_life_table_worked_on_paper():
+    # Half die in each step, so the rate is log 2, and the time alive over two steps is (1 - 1/4) / log 2.
+    model = markov(panel({"aa": 50, "ad": 50}), absorbing="d", clock="wave", span=[0, 2])
+    found = {(row[2], row[3], row[4]): row[5] for row in model.expectancies.iter_rows()}
+    assert found["a", "a", "time"] == found["all", "a", "time"] == pytest.approx(0.75 / np.log(2))
+    assert found["a", "d", "ever"] == pytest.approx(0.75)
+    assert model.curves.filter(profile="a->a", quantity="probability")["estimate"].to_list() == pytest.approx(
+        [1, 0.5, 0.25]
+    )
