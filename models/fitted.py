@@ -11,6 +11,7 @@ import polars as pl
 
 from sojourn.models.core.drawing import NoRowsError, draw
 from sojourn.models.core.result import Result
+from sojourn.models.core.retention import Retention
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.spec import Spec, WithFormula
 from sojourn.models.core.survey import Survey
@@ -31,10 +32,11 @@ class Data:
     table: Callable[[str], Table]
     outline: Outline
     survey: Survey
+    retention: Callable[[], Retention] | None = None
     min_cell: int | None = None
 
     def sample(self, spec: Spec, also: tuple[str, ...] = ()) -> Sample:
-        return draw(spec, self.table, self.outline, self.survey, also)
+        return draw(spec, self.table, self.outline, self.survey, also, self.retention)
 
 
 @dataclass(frozen=True)
@@ -102,21 +104,22 @@ def predict(spec: str, predictor: str | None, frame: pl.DataFrame) -> pl.DataFra
 
 
 @contextmanager
-def named(name: str) -> Iterator[None]:
+def named(name: str, spec: Spec | None = None) -> Iterator[None]:
     """Puts a model's name in front of a refusal."""
+    place = "[design] attrition:" if spec and name == spec.kind == "attrition" else f"[models.{name}]"
     try:
         yield
     except StudyError as error:
         if error.key is not None:
             raise
-        raise StudyError(f"[models.{name}] {error}", key=f"models.{name}") from None
+        raise StudyError(f"{place} {error}", key=f"models.{name}") from None
 
 
 def fit_model(name: str, spec: Spec, data: Data, smaller: Mapping[str, tuple[Spec, Mapping[str, Any]]]) -> Fitted:
     """Fit, and test against each `smaller` model, given with its row of `results.models`. A failure is a result too."""
     sample = None
     try:
-        with named(name):
+        with named(name, spec):
             sample = data.sample(spec, tuple(v for other, _ in smaller.values() for v in other.variables()))
             result = spec.fit(sample)
             if data.min_cell:

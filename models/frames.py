@@ -20,7 +20,7 @@ from sojourn.models.bare import (
 from sojourn.models.core.table import FrameTable
 from sojourn.models.designs import survey_of_columns, survey_of_tables, weights, weights_by_wave
 from sojourn.models.fitted import Data, Fitted
-from sojourn.models.plan import fit_planned, parse_models, plan
+from sojourn.models.plan import fit_planned, parse_models, plan, planned_outline, with_attrition
 from sojourn.schemas.derived import Tables
 from sojourn.schemas.errors import FitError, StudyError, listing, nearest
 from sojourn.schemas.outline import Outline
@@ -44,7 +44,7 @@ def fit(
     """
     roles = {role: keys.pop(role) for role in (*ROLES, "weight") if role in keys}
     models = fit_models(data, {"model": keys}, design=design, outline=outline, batch_rows=batch_rows, **roles)
-    fitted = list(models.values())
+    fitted = [model for name, model in models.items() if name != "attrition"]
     if len(fitted) > 1:
         raise StudyError(f"these keys give {len(fitted)} models. Use fit_models.")
     if fitted[0].summary["status"] != "ok":
@@ -80,7 +80,7 @@ def fit_models(
         declared = Design.parse(design or {}, "design")
         survey = survey_of_columns(declared, frames)
         outline = outline.model_copy(update={"weights_by_wave": weights_by_wave(declared, frames, survey)})
-    specs = parse_models(models, declared)
+    specs, outline = parse_models(models, declared), planned_outline(outline, declared)
 
     @cache
     def rows(name: str) -> pl.DataFrame:
@@ -106,9 +106,10 @@ def fit_models(
         return FrameTable(rows(name), batch_rows)
 
     fitted: dict[str, Fitted] = {}
+    source = with_attrition(Data(table, outline, survey), declared)
     for planned in plan(specs, outline).values():
         earlier = {name: model.summary for name, model in fitted.items()}
-        fitted |= {model.name: model for model in fit_planned(planned, Data(table, outline, survey), earlier)}
+        fitted |= {model.name: model for model in fit_planned(planned, source, earlier)}
     return fitted
 
 

@@ -1,14 +1,16 @@
 """A study's models: checked, expanded, and put in an order in which each follows those it is compared with."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
+from sojourn.models.core.retention import Retention
 from sojourn.models.core.spec import Spec, WithExit, WithFormula
 from sojourn.models.fitted import Data, Fitted, fit_model, named
 from sojourn.models.registry import parse_spec
-from sojourn.schemas.errors import StudyError, listing, nearest
+from sojourn.schemas.errors import FitError, StudyError, listing, nearest
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.study.design import Design
 
@@ -24,9 +26,11 @@ class Planned:
 
 def parse_models(models: Mapping[str, Mapping[str, Any]], design: Design) -> dict[str, Spec]:
     """Everything that can be checked with no data."""
-    specs = {name: parse_spec(keys, f"models.{name}") for name, keys in models.items()}
+    for name in design.models.keys() & models.keys():
+        raise StudyError(f"[models.{name}] the logit of [design] {name} is stored as this model, so use another name.")
+    specs = {name: parse_spec(keys, f"models.{name}") for name, keys in {**design.models, **models}.items()}
     for name, spec in specs.items():
-        with named(name):
+        with named(name, spec):
             spec.variables()
             if spec.variance == "design" and not design.is_clustered:
                 raise StudyError('variance = "design" needs `strata` or `psu`, or `fpc`, under [design].')
@@ -38,11 +42,34 @@ def parse_models(models: Mapping[str, Mapping[str, Any]], design: Design) -> dic
     return specs
 
 
+def planned_outline(outline: Outline, design: Design) -> Outline:
+    """As the models see it: attrition weights change by wave."""
+    return outline if design.attrition is None else outline.model_copy(update={"weights_by_wave": True})
+
+
+def with_attrition(data: Data, design: Design) -> Data:
+    """With the design's attrition weights, which are fitted when a model first needs them."""
+    if design.attrition is None:
+        return data
+    from sojourn.models.kinds.attrition import Attrition
+
+    logit = Attrition(kind="attrition", formula=design.attrition, cap=design.attrition_cap).on(data.outline)
+
+    def retention() -> Retention:
+        try:
+            with named("attrition", logit):
+                return logit.retention(data.sample(logit))
+        except FitError as error:
+            raise FitError(f"there are no attrition weights, because their logit failed: {error}") from None
+
+    return replace(data, retention=cache(retention))
+
+
 def plan(specs: Mapping[str, Spec], outline: Outline) -> dict[str, list[Planned]]:
     """The models of each table of the study. A table comes after those it needs, and otherwise in the study's order."""
     expanded: dict[str, tuple[str, Spec]] = {}
     for origin, spec in specs.items():
-        with named(origin):
+        with named(origin, spec):
             for name, model in spec.expand(origin, outline).items():
                 if name in expanded:
                     raise StudyError(f"two models would be named {name!r}. Rename one.")

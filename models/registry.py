@@ -59,6 +59,7 @@ KINDS = {
         beside=_NAIVE,
         smooth=True,
     ),
+    "attrition": Traits("Attrition", "odds ratio", left_out={"n_final_wave": "at the calendar's last wave"}),
     "recurrence": Traits("Recurrence", _HAZARD, smooth=True, by_keys=_by_hazard),
     "alternating": Traits("Alternating", rates=True),
     "left_truncated": Traits("LeftTruncated", _TIME, smooth=True, beside=_SHORTCUTS),

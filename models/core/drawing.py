@@ -12,6 +12,7 @@ import polars as pl
 from sojourn.models.core.arrays import Ints
 from sojourn.models.core.frequency import with_frequency
 from sojourn.models.core.outcome import looking_ahead, refuse_as_filter
+from sojourn.models.core.retention import LOST, Retention, takes_attrition_weights
 from sojourn.models.core.sample import Origin, Sample
 from sojourn.models.core.selecting import Query, whole_spell_warnings
 from sojourn.models.core.spec import Spec, WithFormula
@@ -30,6 +31,7 @@ _REASONS = {
     "n_dropped": "lack a covariate",
     "n_zero_length": "have no time at risk",
     "n_after_gap": "follow a gap",
+    "n_no_chance": "have no attrition weight",
     "n_attrition": "end in attrition",
     "n_where_unknown": "lack a value that `where` reads",
 }
@@ -44,16 +46,36 @@ class NoRowsError(FitError):
 
 
 def draw(
-    spec: Spec, tables: Callable[[str], Table], outline: Outline, survey: Survey, also: Sequence[str] = ()
+    spec: Spec,
+    tables: Callable[[str], Table],
+    outline: Outline,
+    survey: Survey,
+    also: Sequence[str] = (),
+    retention: Callable[[], Retention] | None = None,
 ) -> Sample:
     """The model's rows. The columns in `also` come along without deciding which rows those are."""
-    origin = Origin(tables, lambda other: draw(other, tables, outline, survey, also))
+    origin = Origin(
+        tables, partial(draw, tables=tables, outline=outline, survey=survey, also=also, retention=retention)
+    )
     query, weighted = Query.of(spec, lambda name: tables(name).columns, outline), survey.weighted and spec.weighted
     table = tables(query.table)
-    warnings = [*refuse_as_filter(spec, table, query.outcomes), *whole_spell_warnings(spec, tables, outline)]
+    warnings = refuse_as_filter(spec, table, query.outcomes)
+    retained = None
+    if retention and spec.weighted:
+        if takes_attrition_weights(spec, outline, warnings):
+            retained = retention()
+        else:
+            outline = outline.model_copy(update={"weights_by_wave": False})
+    warnings += whole_spell_warnings(spec, tables, outline)
     warnings += looking_ahead(spec, outline)
     select = {name: identifier(name) for name in also if name in table.columns} | query.select
     select |= {"_w": 'CAST("weight" AS DOUBLE)'} if weighted else {}
+    if retained:
+        # A wave has the weight of the step that reached it, and `_sift` hands a step that of its end if asked.
+        periods, from_end = spec.table(outline) == PERIODS, outline.weight_at == "end"
+        steps, weighted = periods or spec.pairs_waves, True
+        survey = retained.within(survey, at_end=from_end or not steps)
+        table = retained.weighing(table, steps=steps, own_step=periods or (steps and not from_end))
     if survey.waves is not None:
         select["_wave"] = _wave_of_weight(spec.table(outline), outline)
     rows = table.shards(select, query.where)
@@ -158,6 +180,7 @@ def _sift(spec: Spec, outline: Outline, frame: pl.DataFrame) -> _Sifted:
     if "_w" in frame:
         tests["n_zero_weight"] = pl.col("_w") == 0
     tests |= spec.exclusions(outline)
+    tests |= {f"n{name}": pl.col(name) | tests.get(f"n{name}", False) for name in LOST if name in frame}
     tests["n_dropped"] = _missing(spec, frame)
     gone = pl.repeat(False, frame.height, eager=True)
     for name, test in tests.items():

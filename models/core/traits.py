@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 Keys = Mapping[str, Any]
+# The category, before a colon, of the note on an estimate that is known to be biased.
+BIASED = "biased"
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from sojourn.models.core.shards import Shards
 from sojourn.schemas.errors import StudyError, listing
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.study.section import code_text
@@ -23,6 +24,12 @@ def unknown_ends(outline: Outline) -> dict[str, pl.Expr]:
     """Periods whose end was not seen, given `ENDS_IN` as `_next`."""
     lost = outline.is_panel and "attrition" not in outline.states
     return {"n_unknown_end": pl.col("_next").is_null() | (pl.col("_next") == "attrition") & lost}
+
+
+def row_counts(rows: Shards[pl.DataFrame], *keys: str | pl.Expr) -> pl.DataFrame:
+    """The distinct values of `keys`, with their number of rows in `_n`."""
+    found = pl.concat(rows.map(lambda frame: frame.group_by(keys).agg(_n=pl.sum("_n") if "_n" in frame else pl.len())))
+    return found.group_by(pl.exclude("_n")).agg(pl.col("_n").cast(pl.Int64).sum())
 
 
 def state_numbers(column: pl.Series, states: list[str]) -> pl.Series:

@@ -115,14 +115,12 @@ def _of_shard(
     name: str, first: float, step: float, n_states: int, frame: pl.DataFrame
 ) -> tuple[Floats, float, float, float, float]:
     """The states' weights in the first step; how far the clock and the waves move; and the clock's range."""
-    clock, width, person = floats(frame, name), floats(frame, "_width"), frame["person_no"].to_numpy()
+    clock, width, person = floats(frame, name), floats(frame, "_width"), frame["_person"].to_numpy()
     begins = np.floor((clock - first) / step + _ROUNDING) == 0
     shares = tally(frame["_before"].to_numpy()[begins], floats(frame, "_w")[begins], n_states)
-    paired = (person[1:] == person[:-1]) & np.isfinite(np.diff(clock))
-    if "wave" in frame:
-        paired &= np.isfinite(passed := np.diff(floats(frame, "wave")))
-    else:
-        passed, paired = width[:-1], np.zeros_like(paired)
+    # Without waves, the time between two spells is not known.
+    passed = np.diff(floats(frame, "wave")) if "wave" in frame else np.full(frame.height - 1, np.nan)
+    paired = (person[1:] == person[:-1]) & np.isfinite(np.diff(clock) + passed)
     low, high = np.fmin.reduce(clock, initial=np.inf), np.fmax.reduce(clock + width, initial=-np.inf)
     return shares, np.diff(clock)[paired].sum(), passed[paired].sum(), low, high
 

@@ -23,6 +23,7 @@ _LEFT_OUT = {
     "n_zero_weight": "of weight 0",
     "n_zero_length": "with no time at risk",
     "n_after_gap": "after a gap",
+    "n_no_chance": "with no attrition weight",
     "n_last_waves": "at a person's last wave",
     "n_left_absorbing": "that leave an absorbing state",
 }

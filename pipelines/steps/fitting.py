@@ -13,7 +13,7 @@ from sojourn.models.core.shards import Shards, Workbench
 from sojourn.models.core.survey import Survey
 from sojourn.models.core.table import Table
 from sojourn.models.fitted import Data, named
-from sojourn.models.plan import fit_planned, parse_models, plan
+from sojourn.models.plan import fit_planned, parse_models, plan, planned_outline, with_attrition
 from sojourn.pipelines.resources import Resources
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.sql import identifier
@@ -44,7 +44,7 @@ def check_names(con: duckdb.DuckDBPyConnection, study: Study) -> None:
         varying={name: varying.lag for name, varying in study.covariates.varying.items()},
     )
     for name, spec in parse_models(study.models, study.design).items():
-        with named(name):
+        with named(name, spec):
             query = Query.of(spec, lambda table: Scan(con, table).columns, outline)
             Scan(con, query.table).check({}, spec.where)
             Scan(con, query.table).check(query.select, None)
@@ -59,12 +59,14 @@ def plan_models(con: duckdb.DuckDBPyConnection, study: Study, outline: Outline) 
                 Scan(con, Query.of(spec, lambda table: Scan(con, table).columns, outline).table).require_rows(
                     spec.where
                 )
+    outline = planned_outline(outline, study.design)
     planned = plan(specs, outline)
     origins = {model.name: origin for origin, models in planned.items() for model in models}
     jobs: dict[str, Job] = {}
     for origin, models in planned.items():
         needs = tuple(sorted({origins[other] for model in models for other in model.smaller} - {origin}))
-        keys = [origin, study.models[origin], study.design.model_dump(), [jobs[other].key for other in needs]]
+        keys = [origin, study.models.get(origin), study.design.model_dump(), study.report.min_cell]
+        keys += [jobs[other].key for other in needs]
         jobs[origin] = Job(origin, json.dumps(keys, default=str), needs, specs[origin].table(outline))
     return list(jobs.values())
 
@@ -88,12 +90,16 @@ def fit_job(
         resources.scratch,
         lambda done, total: resources.progress(f"model {job.name}", done, total),
     )
+    outline = planned_outline(outline, study.design)
     data = Data(
-        table or (lambda name: _Stored(Scan(con, name), resources, workspace)), outline, _survey(con, study, outline)
+        table or (lambda name: _Stored(Scan(con, name), resources, workspace)),
+        outline,
+        _survey(con, study, outline),
+        min_cell=study.report.min_cell,
     )
     summaries = {row["model"]: row for row in earlier.iter_rows(named=True)} if earlier is not None else {}
     models = plan(parse_models(study.models, study.design), outline)[job.name]
-    fitted = [checked(model) for model in fit_planned(models, data, summaries)]
+    fitted = [checked(model) for model in fit_planned(models, with_attrition(data, study.design), summaries)]
     return {name: pl.concat(model.tables[name] for model in fitted) for name in RESULTS}
 
 

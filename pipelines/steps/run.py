@@ -175,8 +175,9 @@ def _store_results(run: Run) -> None:
     for table, rows in run.frames.get("diagnose", run.last_frames).items():
         if table in DIAGNOSTICS:
             run.build.add_results(table, rows)
-    for table in RESULTS if run.study.models else ():
-        run.build.add_results(table, _rows(run, table, list(run.study.models)))
+    jobs = [*run.study.design.models, *run.study.models]
+    for table in RESULTS if jobs else ():
+        run.build.add_results(table, _rows(run, table, jobs))
 
 
 def _rows(run: Run, table: str, jobs: list[str]) -> "pl.DataFrame":

@@ -24,6 +24,9 @@ class Design(Section):
     fay: float | None = Field(None, ge=0, lt=1)
     scale: OneOrMore[float] | None = None
     df: int | None = Field(None, ge=1)
+    # The formula of a logit for being observed at the next wave, and the quantile at which its weights are capped.
+    attrition: str | None = Field(None, min_length=1)
+    attrition_cap: float | None = Field(None, gt=0, le=1)
 
     @field_validator("weight", "fpc", "frequency", mode="before")
     @classmethod
@@ -35,10 +38,21 @@ class Design(Section):
         """Whether there is a design to linearise over. With `fpc` alone, it is a simple random sample of people."""
         return (self.strata, self.psu, self.fpc) != (None, None, None)
 
+    @property
+    def models(self) -> dict[str, dict[str, Any]]:
+        """Those that the design adds to the study's."""
+        if self.attrition is None:
+            return {}
+        return {"attrition": {"kind": "attrition", "formula": self.attrition, "cap": self.attrition_cap}}
+
     @model_validator(mode="after")
     def _weight_given(self) -> Self:
         if self.weight_at is not None and self.weight is None:
             raise ValueError("`weight_at` needs `weight`")
+        if self.attrition_cap is not None and self.attrition is None:
+            raise ValueError("`attrition_cap` needs `attrition`")
+        if None not in (self.attrition, self.frequency, self.replicates):
+            raise ValueError("`attrition` with `replicates` cannot go with `frequency`")
         return self
 
     @model_validator(mode="after")

@@ -9,7 +9,7 @@ from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.spec import Spec
 from sojourn.models.kinds.flows.proportions import proportions
-from sojourn.models.occupancy.periods import ENDS_IN, OTHER_WIDTHS, require_states, unknown_ends
+from sojourn.models.occupancy.periods import ENDS_IN, OTHER_WIDTHS, require_states, row_counts, unknown_ends
 from sojourn.models.risk_sets.strata import Strata
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.sql import mentioned
@@ -38,6 +38,9 @@ class _Waves(Spec):
 
     def columns(self, outline: Outline) -> list[str]:
         return ["wave", "state"]
+
+    def takes_counts(self) -> bool:
+        return True
 
     def covariates(self) -> list[str]:
         return self.by
@@ -92,8 +95,7 @@ class Flows(_Waves):
     def _unlike_widths(self, sample: Sample) -> list[str]:
         if len(sample.widths) == 1:
             return []
-        keys = list(dict.fromkeys([*self.by, "width"]))
-        counts = pl.concat(sample.rows.map(lambda frame: frame.group_by(keys).len("_n"))).group_by(keys).sum()
+        counts = row_counts(sample.rows, *dict.fromkeys([*self.by, "width"]))
         commonest = counts.group_by(self.by or pl.lit(0)).agg(pl.max("_n"))["_n"].sum()
         if (share := 1 - int(commonest) / int(counts["_n"].sum())) <= OTHER_WIDTHS:
             return []

@@ -25,6 +25,8 @@ class _Cells:
     person: Ints
     cell: Ints
     weight: Floats
+    # How many people each row stands for; None for 1.
+    count: Floats | None
 
 
 def proportions(sample: Sample, strata: Strata, within: str | None, outcome: str) -> pl.DataFrame:
@@ -49,7 +51,7 @@ def proportions(sample: Sample, strata: Strata, within: str | None, outcome: str
         with np.errstate(invalid="ignore"):
             return np.asarray(weights / weights.sum(axis=1, keepdims=True)).ravel()
 
-    weights, counts = totals(), rows.sum(lambda shard: tally(shard.cell, None, size))
+    weights, counts = totals(), rows.sum(lambda shard: tally(shard.cell, shard.count, size))
     estimate, domain = shares(weights), np.repeat(weights.sum(axis=1), len(states))
     kept = np.flatnonzero(domain)
     variance = spread(
@@ -81,7 +83,9 @@ def _cells(strata: Strata, states: list[str], names: list[str], frame: pl.DataFr
     cell = strata.number(frame)["_stratum"].to_numpy().astype(np.int32)
     for name in names:
         cell = cell * len(states) + frame[name].cast(pl.Enum(states)).to_physical().to_numpy().astype(np.int32)
-    return _Cells(frame["person_no"].to_numpy(), cell, floats(frame, "_w"))
+    return _Cells(
+        frame["person_no"].to_numpy(), cell, floats(frame, "_w"), floats(frame, "_n") if "_n" in frame else None
+    )
 
 
 def _influence(estimate: Floats, totals: Floats, shard: _Cells) -> Scores:

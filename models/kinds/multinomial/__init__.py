@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 from pydantic import model_validator
 
+from sojourn.models.core.arrays import levels_of
 from sojourn.models.core.estimates import Estimates
 from sojourn.models.core.formula import parse
 from sojourn.models.core.profiles import check_profile, profile_frame
@@ -19,7 +20,7 @@ from sojourn.models.kinds.discrete import CLOCK, _clock
 from sojourn.models.kinds.multinomial.curves import exit_curves
 from sojourn.models.logits.fitting import Logits
 from sojourn.models.logits.moves import Moves
-from sojourn.models.occupancy.periods import in_order
+from sojourn.models.occupancy.periods import in_order, row_counts
 from sojourn.schemas.errors import FitError, StudyError, listing
 from sojourn.schemas.outline import Outline
 
@@ -38,6 +39,9 @@ class Multinomial(WithFormula, WithExit):
 
     def columns(self, outline: Outline) -> list[str]:
         return ["period", "width", "state", "next_state"]
+
+    def takes_counts(self) -> bool:
+        return True
 
     def outcomes(self, outline: Outline) -> dict[str, str]:
         return super().outcomes(outline) | {"exit": "A covariate needs another name."}
@@ -61,16 +65,17 @@ class Multinomial(WithFormula, WithExit):
         return [] if isinstance(smaller, Multinomial) and set(smaller.to or ()) == set(self.to or ()) else None
 
     def fit(self, sample: Sample) -> Result:
-        exits = pl.concat(sample.rows.map(_exits)).group_by("state", "next_state").agg(pl.sum("n"))
-        if not (n_exits := int(exits["n"].sum())):
+        states = set(levels_of(sample.rows, "state")["state"])
+        exits = row_counts(sample.rows.view(_exits), "state", "next_state")
+        if not (n_exits := int(exits["_n"].sum())):
             raise FitError(f"none of the {sample.n_rows:,} rows has an event.")
-        apart, pooled = self._destinations(set(exits.filter(pl.col("n") > 0)["next_state"]))
+        apart, pooled = self._destinations(set(exits["next_state"]))
         moves = Moves([apart + [OTHER] * pooled])
         logits = Logits(sample, self.formula, moves, sample.rows.view(partial(_numbered, apart)))
         result = logits.fitted()
         assert result.estimates is not None and result.predictor is not None
         result.summary["n_events"] = n_exits
-        result.warnings += self._cautions(sample, exits, apart)
+        result.warnings += self._cautions(sample, states, exits, apart)
         result.predictor["destinations"] = moves.flat
         if self.profiles:
             clock = _clock(sample, sample.widths[0] if len(sample.widths) == 1 else 1)
@@ -99,14 +104,14 @@ class Multinomial(WithFormula, WithExit):
             raise StudyError(f"the remaining exits are pooled as {OTHER!r}, so give that state another name.")
         return apart, pooled
 
-    def _cautions(self, sample: Sample, exits: pl.DataFrame, apart: list[str]) -> list[str]:
+    def _cautions(self, sample: Sample, states: set[str], exits: pl.DataFrame, apart: list[str]) -> list[str]:
         warnings = []
         if unseen := [state for state in self.to or () if state not in apart]:
             warnings.append(f"No fitted row ends in {listing(unseen)}, which therefore has no terms.")
-        if not self.to and (unknown := exits.filter(pl.col("next_state").is_null())["n"].sum()):
+        if not self.to and (unknown := exits.filter(pl.col("next_state").is_null())["_n"].sum()):
             warnings.append(f"{unknown:,} exits have no next_state, and are pooled as {OTHER!r}.")
         repeated = exits.filter(pl.col("state") == pl.col("next_state"))["state"]
-        barred = in_order(set(exits["state"]) & set(apart) - set(repeated))
+        barred = in_order(states & set(apart) - set(repeated))
         if barred and "state" not in parse(self.formula).variables:
             warnings.append(
                 f"Periods in {listing(barred)} cannot end in their own state, yet count as at risk of it. Choose one "
@@ -121,9 +126,7 @@ class Multinomial(WithFormula, WithExit):
 
 
 def _exits(frame: pl.DataFrame) -> pl.DataFrame:
-    """By state and destination, with a row for every state."""
-    left = frame.select("state", "next_state", "exit").filter(exit=1).group_by("state", "next_state").len("n")
-    return pl.concat([left, frame.select(pl.col("state").unique(), n=pl.lit(0, left["n"].dtype))], how="diagonal")
+    return frame.select("^(state|next_state|_n)$").filter(frame["exit"] == 1)
 
 
 def _numbered(apart: list[str], frame: pl.DataFrame) -> pl.DataFrame:

@@ -7,12 +7,13 @@ from typing import Any
 import polars as pl
 from pydantic import PrivateAttr
 
+from sojourn.models.core.arrays import levels_of
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.kinds.multistate.matrices import Steps
 from sojourn.models.logits.fitting import Logits
 from sojourn.models.occupancy.keys import WithSpan
-from sojourn.models.occupancy.periods import ENDS_IN, OTHER_WIDTHS, require_states, unknown_ends
+from sojourn.models.occupancy.periods import ENDS_IN, OTHER_WIDTHS, require_states, row_counts, unknown_ends
 from sojourn.models.occupancy.table import Process, life_tables
 from sojourn.schemas.errors import FitError, StudyError
 from sojourn.schemas.outline import Outline
@@ -27,6 +28,9 @@ class Multistate(WithSpan):
 
     def columns(self, outline: Outline) -> list[str]:
         return ["width", "state", "next_state", *["wave"] * outline.is_panel, *self.clock_columns()]
+
+    def takes_counts(self) -> bool:
+        return True
 
     def extend(self, frame: pl.DataFrame) -> pl.DataFrame:
         return frame.with_columns(_next=ENDS_IN).with_columns(event=(pl.col("_next") != pl.col("state")).cast(pl.Int32))
@@ -48,13 +52,13 @@ class Multistate(WithSpan):
     def fit(self, sample: Sample) -> Result:
         step = float(sample.widths[0])
         if len(sample.widths) > 1:
-            widths = pl.concat(sample.rows.map(lambda frame: frame.group_by(_width()).len())).group_by("width").sum()
-            step = float(widths.sort("len", "width", descending=[True, False])["width"][0])
+            widths = row_counts(sample.rows, _width())
+            step = float(widths.sort("_n", "width", descending=[True, False])["width"][0])
             (even := self.model_copy())._step = step
             sample = sample.origin.draw(even)
         if not sample.n_events:
             raise FitError(f"none of the {sample.n_rows:,} periods ends in another state.")
-        steps = Steps.of(pl.concat(sample.rows.map(lambda frame: frame.select("state", "_next").unique())).unique())
+        steps = Steps.of(levels_of(sample.rows, "state", "_next"))
         rows = sample.rows.view(steps.numbered)
         result = Logits(sample, self.formula, steps.moves, rows).fitted()
         assert result.estimates is not None and result.terms is not None and result.predictor is not None

@@ -9,6 +9,7 @@ import polars as pl
 from sojourn.models.core.estimates import NO_ERROR
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
+from sojourn.models.core.traits import BIASED
 from sojourn.models.kinds.rates.estimators import ESTIMATORS, rate
 from sojourn.models.kinds.rates.fitting import GROUPED, Exposures, RateTerms, estimate, piece
 from sojourn.models.risk_sets.strata import Strata, WithStrata
@@ -96,13 +97,13 @@ def _remarks(name: str, grouped: bool, sample: Sample, seen: Counter[str]) -> li
     if name == GROUPED:
         return []
     if bias := ESTIMATORS[name].bias:
-        return [f"biased: {bias}"]
+        return [f"{BIASED}: {bias}"]
     remarks = []
     if name in _BACKWARD and len(sample.outline.states) > 1:
         remarks.append("with several states it assumes that their shares are steady")
     if name == "last_spell_far" and seen["last_after_event"] < 0.99 * seen["last"]:
         share = 1 - seen["last_after_event"] / seen["last"]
-        remarks.append(f"biased here: it assumes that every last spell was seen to begin, and {share:.0%} were not")
+        remarks.append(f"{BIASED}: it assumes that every last spell was seen to begin, and {share:.0%} were not")
     if grouped and not sample.outline.is_panel:
         remarks.append(f"takes bracketed times as exact: use {GROUPED}")
     elif grouped and name in _BACKWARD:

@@ -1,8 +1,9 @@
 """The figures that a warehouse offers."""
 
 from collections.abc import Iterator
+from functools import partial
 
-from sojourn.pipelines.present.report import fitted, hazards, moves, panel, survival
+from sojourn.pipelines.present.report import fitted, hazards, moves, panel, survival, weights
 from sojourn.pipelines.present.report.style import Chart
 from sojourn.pipelines.present.report.subject import Subject
 from sojourn.pipelines.present.results import Model
@@ -25,6 +26,8 @@ def families(subject: Subject) -> dict[str, list[Model]]:
 def model_charts(subject: Subject, model: Model) -> Iterator[Chart]:
     if model.failed:
         return
+    if "largest_weight" in model.statistics:
+        yield Chart(f"{model.name}:weights", f"{model.name}: the weights", partial(weights.spread, subject, model))
     yield from moves.move_charts(subject, model)
     yield from fitted.coefficient_charts(model)
     if model.traits.empirical:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
+from sojourn.models.core.traits import BIASED
 from sojourn.pipelines.present.estimates import runs
 from sojourn.pipelines.present.numbers import interval, number
 from sojourn.pipelines.present.report import style
@@ -27,7 +28,7 @@ _TITLES = {
     "population_survival": "Survival, averaged over frailty",
     "recurrence_survival": "Share with a longer recurrence time",
 }
-_OWN_FIGURE = {"cox_snell", "observed_share", "predicted_share", "probability", "log_likelihood", "mass"}
+_OWN_FIGURE = {"cox_snell", "observed_share", "predicted_share", "probability", "log_likelihood", "weight", "mass"}
 
 
 def coefficient_charts(model: Model) -> Iterator[Chart]:
@@ -76,7 +77,7 @@ def _forest(model: Model, terms: Sequence[Coefficient], ratio: str | None, figur
     shown = terms[:_TERMS]
     values = np.array([(c.estimate, c.conf_low, c.conf_high) for c in shown], dtype=float).T
     estimate, low, high = np.exp(values.clip(-_LARGEST, _LARGEST)) if ratio else values
-    biased = np.array([(coefficient.note or "").startswith("biased") for coefficient in shown])
+    biased = np.array([(coefficient.note or "").partition(":")[0] == BIASED for coefficient in shown])
     places = np.arange(len(shown))
     figure.set_figheight(0.28 * len(shown) + 0.7)
     axes = figure.subplots()

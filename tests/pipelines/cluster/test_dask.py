@@ -35,6 +35,7 @@ psu = "psu"
 replicates = "rw{n}"
 fay = 0.5
 [models]
+stays = { kind = "attrition", formula = "v", cap = 0.9, variance = "design" }
 small = { kind = "discrete", formula = "0 + C(period)", variance = "design", where = "state = 'a'" }
 large = { kind = "discrete", formula = "0 + C(period) + center(z) + v", where = "state = 'a'", compare = "small" }
 frail = { kind = "discrete", formula = "x", frailty = "normal", variance = "cluster" }
