@@ -32,7 +32,7 @@ def wave_keys(study: Study) -> dict[str, Series]:
     assert study.panel is not None
     given = {
         "[panel] present": study.panel.present and study.panel.present.columns,
-        "[spells] new_spell": dict(study.spells).get("new_spell"),
+        "[spells] new_spell": study.spells.new_spell,
         **{f"[covariates] varying.{name}": varying.columns for name, varying in study.covariates.varying.items()},
     }
     return dict([state_key(study), *((place, value) for place, value in given.items() if value is not None)])
