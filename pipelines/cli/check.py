@@ -13,7 +13,7 @@ Sql = Annotated[bool, typer.Option("--sql", help="Print the SQL that the study c
 def check(study: StudyFile, memory: Memory = None, sql: Sql = False) -> None:
     """Validate a study and its source. Fits no model and writes nothing."""
     from sojourn.pipelines.resources import memory_bytes, unwatched
-    from sojourn.pipelines.steps import run
+    from sojourn.pipelines.steps import analysis, run
     from sojourn.pipelines.steps.state import RunOptions
     from sojourn.schemas.study import Study
 
@@ -27,7 +27,7 @@ def check(study: StudyFile, memory: Memory = None, sql: Sql = False) -> None:
     if sql:
         for _, warning in steps.warnings:
             say(f"Warning: {warning}")
-        print("\n\n".join(statement for output in steps.outputs.values() for statement in output.get("sql", ())))
+        print("\n\n".join([*steps.derived.sql, *analysis.script(steps.queries)]))
         return
     counts = [(step, f"{n:,}", unit, outcome) for step, unit, outcome, n in steps.counts if n]
     print_columns(("step", "n", "unit", "outcome"), counts, right=[1])

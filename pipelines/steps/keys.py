@@ -11,11 +11,12 @@ from sojourn.pipelines.host import versions
 from sojourn.schemas.errors import DataError, PassingError, RefusalError, listing
 from sojourn.schemas.ingested import Ingested
 from sojourn.schemas.study import Study
+from sojourn.schemas.study.analysis import ANALYSIS
 from sojourn.warehouse.readers.ingest import ingest_key, mentions_hold, source_files
 from sojourn.warehouse.store.previous import Previous
 
 # The sections that decide no derived table.
-_AFTER_DERIVING = {"models", "labels", "report"}
+_AFTER_DERIVING = {"models", "labels", "report", "tables", "checks"}
 
 
 def digest(*parts: object) -> str:
@@ -45,7 +46,11 @@ class Keys:
             files = list(pool.map(lambda path: _hashed(path, study.folder), source_files(study)))
         ingest = digest(versions(), [(file.label, file.sha256) for file in files], ingest_key(study))
         derive = digest(ingest, study.model_dump(exclude={"name", "schedule", "guard", *_AFTER_DERIVING}))
-        return cls(files, ingest, derive, digest(derive, study.model_dump(include=_AFTER_DERIVING)))
+        own = (("tables", study.tables), ("checks", study.checks))
+        queries = [
+            one.query(study.folder, f"[{section}.{name}]") for section, each in own for name, one in each.items()
+        ]
+        return cls(files, ingest, derive, digest(derive, study.model_dump(include=_AFTER_DERIVING), queries))
 
     def require_unchanged(self, study: Study) -> None:
         """What was read must be what was hashed."""
@@ -72,6 +77,7 @@ class Reusable:
     # Every model too, so that nothing need be imported to find out.
     everything: bool = False
     # The key of each step that went well. A failed model is tried again: the machine may have been at fault.
+    # So is a query that reads what no step made.
     sound: dict[str, str] = field(default_factory=dict)
 
     @classmethod
@@ -82,8 +88,12 @@ class Reusable:
         derived = raw and last.get("derive") == keys.derive and previous.intact("main")
         if not (derived and previous.intact("results")):
             return cls(raw, derived)
-        sound = {name: step.key for name, step in previous.steps.items() if not json.loads(step.output).get("failed")}
-        return cls(raw, derived, True, last.get("plan") == keys.models and sound == last, sound)
+        outputs = {name: json.loads(step.output) for name, step in previous.steps.items()}
+        sound = {
+            name: last[name] for name, output in outputs.items() if not (output.get("failed") or output.get("volatile"))
+        }
+        everything = last.get("plan") == keys.models and sound == last and previous.intact(ANALYSIS)
+        return cls(raw, derived, True, everything, sound)
 
     def holds(self, step: str, key: str) -> bool:
         return self.sound.get(step) == key

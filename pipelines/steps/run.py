@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from sojourn.pipelines.steps import analysis
 from sojourn.pipelines.steps.guard import compare
 from sojourn.pipelines.steps.keys import digest
 from sojourn.pipelines.steps.preload import checking_models
@@ -42,6 +43,7 @@ def execute(study: Study, warehouse: Path, options: RunOptions) -> Outcome:
             run.do(Step(name, f"Fitting {model}", partial(_fit, model), key, kept, reads, [f"models.{model}"]))
         if not run.reusable.everything:
             _store_results(run)
+        analysis.after_models(run)
         run.do(Step("compare", "Comparing with the last run", compare))
         run.do(Step("publish", "Publishing", _publish))
         return run.outcome()
@@ -51,12 +53,14 @@ def _up_to_fitting(run: Run) -> None:
     keys, keep = run.keys, run.reusable
     files, raw = [file.path for file in keys.files], ["raw.source"]
     tables, diagnostics = [f"main.{name}" for name in DERIVED_TABLES], [f"results.{name}" for name in DIAGNOSTICS]
+    analysis.plan(run)
     with checking_models(run):
         run.copy()
         run.do(Step("ingest", "Reading the source", _ingest, keys.ingest, keep.raw, files, raw))
     run.do(Step("derive", "Deriving spells", _derive, keys.derive, keep.derived, raw, tables))
     run.do(Step("validate", "Validating", _validate, keys.derive, keep.derived))
     run.do(Step("diagnose", "Diagnosing the panel", _diagnose, keys.derive, keep.results, tables, diagnostics))
+    analysis.before_models(run)
     run.do(Step("plan", "Checking the models", _plan, keys.models, keep.everything))
 
 

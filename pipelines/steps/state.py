@@ -17,6 +17,7 @@ from sojourn.pipelines.steps.keys import Keys, Reusable
 from sojourn.schemas.derived import Derived
 from sojourn.schemas.errors import ArgumentError, StudyError, listing
 from sojourn.schemas.study import Study
+from sojourn.schemas.study.analysis import ANALYSIS
 from sojourn.schemas.tables.diagnostics import DIAGNOSTICS
 from sojourn.schemas.tables.results import RESULTS
 from sojourn.warehouse.store.edition import Edition
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
     from sojourn.pipelines.steps.fitting import Job
     from sojourn.pipelines.steps.remote import OnCluster
+    from sojourn.transforms.analysis import OwnQuery
 
 RESULT_TABLES = (*RESULTS.values(), *DIAGNOSTICS.values())
 
@@ -94,6 +96,7 @@ class Run:
         self.edition = Edition(warehouse, Resources(Path(), options.memory).duckdb_memory, options.notify)
         self.resources = Resources.within(options.memory, self.edition.scratch, options.executor, options.progress)
         self.jobs: list[Job] = []
+        self.queries: list[OwnQuery] = []
         self.outputs: dict[str, Output] = {}
         self.done: dict[str, StepRecord] = {}
         # Rows for `results`: those that each step computed, and those of the last run.
@@ -128,6 +131,7 @@ class Run:
         if not keep.everything:
             self.last_frames = self.build.read_results() if keep.results else {}
             self.build.drop(["results", *["main"] * (not keep.derived), *["raw"] * (not keep.raw)])
+            self.build.drop_unlisted(ANALYSIS, self.study.tables)
             self.build.create_results()
 
     def do(self, step: Step) -> Output:

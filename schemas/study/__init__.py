@@ -8,6 +8,7 @@ from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from sojourn.schemas.errors import StudyError
 from sojourn.schemas.outline import TIMED_ROWS, StudyLayout
+from sojourn.schemas.study.analysis import OwnCheck, OwnTable
 from sojourn.schemas.study.covariates import Covariates
 from sojourn.schemas.study.design import Design
 from sojourn.schemas.study.durations import Durations
@@ -48,6 +49,8 @@ class Study(Section):
     labels: dict[str, Wording] = Field(default_factory=dict)
     report: Report = Field(default_factory=Report)
     models: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    tables: dict[str, OwnTable] = Field(default_factory=dict)
+    checks: dict[str, OwnCheck] = Field(default_factory=dict)
 
     _file: Path | None = PrivateAttr(None)
     _text: str = PrivateAttr("")
@@ -115,7 +118,8 @@ class Study(Section):
                 raise ValueError(f"[groups] {name}: a group needs a key")
         refuse_clashes({"series": self.series, "derive": self.derive}, {"wave": "the calendar's wave"})
         refuse_clashes({"groups": self.groups}, dict.fromkeys(OWN_WINDOWS, "a window over one person's waves"))
-        refuse_clashes({"links": self.links}, {})
+        for table in ("links", "tables", "checks"):
+            refuse_clashes({table: getattr(self, table)}, {})
         return self
 
     @model_validator(mode="after")

@@ -40,7 +40,7 @@ def refuse_clashes(tables: Mapping[str, Iterable[str]], reserved: Mapping[str, s
     taken = dict(reserved)
     for table, names in tables.items():
         for name in names:
-            if not name.isidentifier() or name.startswith("__"):
+            if table not in ("tables", "checks") and (not name.isidentifier() or name.startswith("__")):
                 raise ValueError(
                     f"[{table}] {name!r}: a name is made of letters, digits and _, and opens with a letter"
                 )

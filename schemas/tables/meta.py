@@ -50,10 +50,10 @@ SOURCES = Declaration(
 
 CHECKS = Declaration(
     "checks",
-    "The validations of each run's derived tables",
+    "The validations of each run's derived tables, and the study's own checks",
     (
         RUN_ID,
-        Column("table_name", "VARCHAR", "The table checked", nullable=False),
+        Column("table_name", "VARCHAR", "The table checked; 'analysis' for the study's own checks", nullable=False),
         Column("name", "VARCHAR", "The rule's name", nullable=False),
         Column("description", "VARCHAR", "What the rule demands"),
         Column("passed", "BOOLEAN", "Whether every row kept the rule", nullable=False),
@@ -80,7 +80,7 @@ WARNINGS = Declaration(
     "What each run warned of; a model's own warnings are in results.models",
     (
         RUN_ID,
-        Column("step", "VARCHAR", "The step that warned: ingest, derive or diagnose", nullable=False),
+        Column("step", "VARCHAR", "The step that warned, as in meta.steps", nullable=False),
         Column("message", "VARCHAR", "The warning", nullable=False),
     ),
 )
@@ -90,7 +90,12 @@ STEPS = Declaration(
     "The steps of each run, with the keys that decide whether the next run repeats them",
     (
         RUN_ID,
-        Column("step", "VARCHAR", "ingest, derive, validate, diagnose, plan, or 'fit' and a model", nullable=False),
+        Column(
+            "step",
+            "VARCHAR",
+            "ingest, derive, validate, diagnose, plan, or 'fit', 'table' or 'check' and a name",
+            nullable=False,
+        ),
         Column("key", "VARCHAR", "A hash of the step's inputs, its part of the study and the code", nullable=False),
         Column("reused", "BOOLEAN", "Whether the result was kept from the run before", nullable=False),
         Column("seconds", "DOUBLE", "Time that the step took"),
@@ -104,7 +109,7 @@ TABLES = Declaration(
     "The tables that each run published, outside meta and history",
     (
         RUN_ID,
-        Column("schema_name", "VARCHAR", "raw, main or results", nullable=False),
+        Column("schema_name", "VARCHAR", "raw, main, results or analysis", nullable=False),
         Column("table_name", "VARCHAR", "The table", nullable=False),
         Column("n_rows", "BIGINT", "Its rows", nullable=False, minimum=0),
         Column("fingerprint", "VARCHAR", "Changes if the table is altered, so that the next run rebuilds it"),

@@ -44,6 +44,19 @@ class Build:
         if stale:
             self.con.execute("CHECKPOINT")
 
+    def drop_unlisted(self, schema: str, tables: Collection[str]) -> None:
+        """Drop Sojourn's tables in a schema that the study no longer asks for."""
+        for name in self._owned:
+            if name.schema == schema and name.table not in tables:
+                self.make_room(*name)
+
+    def make_room(self, schema: str, table: str) -> None:
+        """Drop a table of Sojourn's that is to be made anew. One of the user's own is refused."""
+        name = Name(schema, table)
+        self._refuse_clash(theirs for theirs in self._theirs if theirs.sql.casefold() == name.sql.casefold())
+        self.con.execute(f"DROP TABLE IF EXISTS {name.sql}")
+        self._kept.pop(name, None)
+
     def read_results(self) -> dict[str, "pl.DataFrame"]:
         return {name: self.con.sql(f"FROM results.{identifier(name)}").pl() for name in self._results}
 

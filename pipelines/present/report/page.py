@@ -8,10 +8,12 @@ from sojourn.pipelines.present import comparison, estimates, sample
 from sojourn.pipelines.present.blocks import Block, Grid, Line
 from sojourn.pipelines.present.numbers import amount, counted, percent
 from sojourn.pipelines.present.report import catalogue, hazards, panel
+from sojourn.pipelines.present.report.analysis import own_tables
 from sojourn.pipelines.present.report.markup import Html, blocks, figure, folded, tag, text, verbatim
 from sojourn.pipelines.present.report.subject import Subject
 from sojourn.pipelines.present.results import Model
 from sojourn.pipelines.present.states import state_tables
+from sojourn.schemas.study.analysis import ANALYSIS
 
 # Bounds on the page's size and on the time to draw it: a thousand states can mean a thousand models.
 _DRAWN, _DESCRIBED, _ROWS = 20, 100, 150
@@ -25,6 +27,7 @@ def page(subject: Subject) -> str:
         "States": lambda subject: map(figure, panel.state_charts(subject)),
         "Durations": lambda subject: map(figure, catalogue.duration_charts(subject)),
         "Models": _models,
+        "Analysis": own_tables,
         "Diagnostics": _diagnostics,
         "Study": _study,
     }
@@ -140,7 +143,8 @@ def _diagnostics(subject: Subject) -> Iterator[Html]:
         yield tag("div", text("Seams between interviews"), class_="title")
         yield blocks(_seams(subject))
     checks = subject.rows(
-        f"SELECT table_name, name, passed FROM meta.checks WHERE run_id = {subject.run.row['run_id']}"
+        f"SELECT table_name, name, passed FROM meta.checks WHERE run_id = {subject.run.row['run_id']} "
+        f"AND table_name <> '{ANALYSIS}'"
     )
     if checks:
         grid = Grid(
