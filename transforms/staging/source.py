@@ -226,7 +226,11 @@ class SourceView:
             return _without(value, own, kind)
 
         if not listed:
-            term = Term(_without(cell(names[0]), shared, kind), kind, place)
+            sql = _without(cell(names[0]), shared, kind)
+            if shared and self.types[names[0]].startswith("TIMESTAMP"):
+                # The codes are matched by the day, and the value keeps its time of day.
+                sql = f"CASE WHEN {sql} IS NOT NULL THEN {identifier(names[0])} END"
+            term = Term(sql, kind, place)
         else:
             cells = f"[{', '.join(map(cell, columns))}]"
             cleaned = _without("__v", shared, kind)

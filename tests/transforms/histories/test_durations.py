@@ -1,6 +1,6 @@
 """The durations layout and reported questions, worked on paper."""
 
-from datetime import date
+from datetime import date, datetime
 
 import numpy as np
 import polars as pl
@@ -90,6 +90,14 @@ def test_periods_can_be_left_out():
     spells, periods, _ = derived({"t": [86_400], "0": [-1]}, {"duration": "t", "event": "1", "periods": False})
     assert rows(spells, "lower upper") == [(86_399, 86_400)]
     assert periods.is_empty()
+
+
+def test_missing_codes_leave_a_timestamp_its_time_of_day():
+    came = [datetime(2020, 1, 1, 22), datetime(1900, 1, 1)]
+    frame = pl.DataFrame({"id": [1, 2], "came": came, "went": datetime(2020, 1, 2, 3)})
+    source = {"layout": "durations", "missing": [-9, "1900-01-01"]}
+    tables = tables_of(frame, source=source, durations={"duration": "date_diff('hour', came, went)", "event": "1"})
+    assert tables["spells"]["duration"].to_list() == [5]
 
 
 def reported(columns, horizon=None, **keys):
