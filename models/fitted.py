@@ -21,8 +21,7 @@ from sojourn.models.registry import parse_spec
 from sojourn.schemas.errors import FitError, StudyError
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.tables.results import RESULTS
-
-_TYPES = {"VARCHAR": pl.String(), "DOUBLE": pl.Float64(), "BIGINT": pl.Int64(), "INTEGER": pl.Int32()}
+from sojourn.schemas.tables.validation import polars_schema
 
 
 @dataclass(frozen=True)
@@ -190,9 +189,9 @@ def _tabulate(
 
 
 def conform(model: str, table: str, frame: pl.DataFrame | None) -> pl.DataFrame:
-    schema = {column.name: _TYPES[column.type] for column in RESULTS[table].columns}
+    schema = polars_schema(RESULTS[table])
     if frame is None or frame.is_empty():
         return pl.DataFrame(schema=schema)
     absent = {name: pl.lit(None) for name in schema if name not in frame}
-    frame = frame.with_columns(**absent | {"model": pl.lit(model)}).select(list(schema)).cast(schema)  # type: ignore[arg-type]
+    frame = frame.with_columns(**absent | {"model": pl.lit(model)}).select(list(schema)).cast(schema)
     return frame.with_columns(pl.when(pl.col(pl.Float64).is_finite()).then(pl.col(pl.Float64)).name.keep())
