@@ -44,8 +44,8 @@ def _waves(episodes: pl.DataFrame, first: str, last: str) -> pl.DataFrame:
 def _ranked(claims: pl.DataFrame, episodes: pl.DataFrame, priority: tuple[int, ...]) -> pl.DataFrame:
     """Without the claims that lose to an episode which overlaps theirs and has a state of higher priority."""
     rank = pl.col.state.replace_strict(priority, range(len(priority)), default=None, return_dtype=pl.Int32)
-    contested = claims.filter(~(opens(*_WAVE) & closes(*_WAVE)))
-    contested = contested.join(episodes.select("row", "start", "end", rank=rank), on="row").lazy()
+    shared = claims.filter(~(opens(*_WAVE) & closes(*_WAVE)))
+    contested = shared.join(episodes.select("row", "start", "end", rank=rank), on="row").lazy()
     start, end, rival_start, rival_end = map(pl.col, ("start", "end", "start_rival", "end_rival"))
     overlap = ((start < rival_end) & (rival_start < end)) | ((start == rival_start) & (end == rival_end))
     beaten = contested.join(contested, on=_WAVE, suffix="_rival").filter(overlap, pl.col.rank_rival < pl.col.rank)

@@ -21,6 +21,7 @@ def panel_recurrence(
         prior_events=so_far(pl.col.moves.shift(fill_value=False)),
     )
     rows = rows.hstack(own_spell.gather(rows["spell_row"]))
+    upper: pl.Expr
     if direction == "backward":
         lower = pl.col.entry + (wave - pl.col.start_wave)
         upper = pl.when("start_seen").then(wave - pl.col.wave_before).when(pl.col.elapsed.is_not_null()).then(lower + 1)

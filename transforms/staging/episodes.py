@@ -32,7 +32,7 @@ def add_episodes(stage: Stage, episodes: Episodes) -> tuple[list[int], Term]:
     times = _times(stage, episodes, roster)
     calendar = _calendar(stage, episodes, times)
     start, end = roster.listed(times["start"]), roster.listed(times["end"])
-    if calendar and start.type != "DATE":
+    if calendar and start.type != "DATE" and source.find(start, "true"):
         _question_numbers(stage, episodes, start, end, calendar)
     stage.terms |= {"start": start, "end": end, "from": times["from"][0], "until": times["until"][0]}
 
@@ -40,12 +40,12 @@ def add_episodes(stage: Stage, episodes: Episodes) -> tuple[list[int], Term]:
     for place, text in by_entry.items():
         if roster.numbers and isinstance(text, str) and "{n}" in text:
             stage.variables[place] = roster.listed(roster.entries(text, place))
-    if (text := stage.study.spells.new_spell) is not None:
+    if (rule := stage.study.spells.new_spell) is not None:
         if not roster.numbers:
             order = f"ORDER BY {start.sql}, {end.sql} ROWS UNBOUNDED PRECEDING"
             person = f"OVER (PARTITION BY {', '.join(map(identifier, source.ids))} {order})"
-            text = re.sub(r"\bOVER\s+person\b", lambda _: person, text, flags=re.IGNORECASE)
-        stage.variables["[spells] new_spell"] = roster.listed(roster.entries(text, "[spells] new_spell"))
+            rule = re.sub(r"\bOVER\s+person\b", lambda _: person, rule, flags=re.IGNORECASE)
+        stage.variables["[spells] new_spell"] = roster.listed(roster.entries(rule, "[spells] new_spell"))
 
     states = roster.entries(episodes.state, "[episodes] state")
     if roster.numbers:
@@ -57,7 +57,8 @@ def add_episodes(stage: Stage, episodes: Episodes) -> tuple[list[int], Term]:
 
 def between_state(study: Study) -> str | None:
     """`[episodes] between`, after the `states` recode if it is one of its codes."""
-    between, recode = study.episodes and study.episodes.between, (study.panel and study.panel.states) or {}
+    between = study.episodes.between if study.episodes else None
+    recode = (study.panel and study.panel.states) or {}
     if between is None or between in recode:
         return between
     return next((state for state, codes in recode.items() if between in map(code_text, codes)), between)
@@ -190,6 +191,13 @@ def check_episodes(stage: Stage, episodes: Episodes, states: list[str]) -> None:
             stage.refuse(f'"{key}" IS NULL', f"[episodes] {key}: the time is missing", mend)
     mend = 'Say when observation stopped, as in [episodes] until = "2020-12-31", or name a column that holds it.'
     stage.refuse('"start" IS NOT NULL AND "end" IS NULL', "[episodes] end: an episode has no end", mend)
+    if stage.holds("(from_wave <= until_wave) IS NOT TRUE"):
+        raise DataError("[episodes]: nobody is observed at any wave. Check `start`, `from` and `until`.")
+    if episodes.between is not None and episodes.until is None:
+        stage.warnings.append(
+            f"[episodes] between has no `until`, so observation ends with each person's last episode, and no spell in "
+            f"{episodes.between!r} is censored. That makes them seem short: say in `until` when observation stopped."
+        )
     span = span_sql('"start"', '"end"')
     stage.refuse('"end" < "start"', "[episodes]: an episode ends before it starts", "Mend the dates.", span)
     if episodes.priority is not None:

@@ -118,7 +118,14 @@ def test_short_episodes_are_counted_and_name_the_unit():
     assert warning.startswith("33% of the stays")
     assert 'unit = "day"' in warning
     assert derived(data, ROWS | {"unit": "day"}).derived.warnings == []
-    assert derived(data.filter(s="w"), ROWS | {"between": "o"}).derived.warnings == [warning]
+    no_until, lost = derived(data.filter(s="w"), ROWS | {"between": "o"}).derived.warnings
+    assert lost == warning
+    assert "between has no `until`" in no_until
+
+
+def test_a_roster_in_which_nobody_has_an_episode():
+    spells = derived(frame("id born seen m1 d1", (1, 0, 9, None, None)), ROSTER)["spells"]
+    assert rows(spells, "state duration") == [("s", 7)]
 
 
 def test_fractional_times_are_not_rounded_in_silence():
@@ -135,6 +142,7 @@ def test_fractional_times_are_not_rounded_in_silence():
         (frame("id born seen m1 d1", *[(7, 0, 9, 3, 4)] * 2), ROSTER, "id is repeated for person 7"),
         (frame("id born seen m1 d1 m2", (7, 0, 9, 3, 4, 5)), ROSTER, "no column for the entries 2"),
         (frame("id born seen m1 d1 m2 d2", (7, 0, 9, 3, 6, 5, 8)), ROSTER, "overlaps an earlier one for person 7"),
+        (frame("id born seen m1 d1", (7, 9, 5, 3, 4)), ROSTER, "nobody is observed"),
         (frame("id born seen m d1", (7, 0, 9, 3, 4)), ROSTER | {"start": "m"}, "start must have it too"),
     ],
 )
