@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 LOST = ("_after_gap", "_no_chance")
 # For the logit's columns, beside a model's own.
 _OWN = "_logit_"
+# The log of a product whose square would overflow. Only a replicate that drops the person comes near it.
+_LARGEST = 300
 
 
 def inverse_products(person: Ints, eta: Floats, *, own_step: bool = True) -> Floats:
@@ -35,7 +37,7 @@ def inverse_products(person: Ints, eta: Floats, *, own_step: bool = True) -> Flo
     logs, starts = np.logaddexp(0, -eta), run_starts(person)
     totals = np.cumsum(logs)
     before = np.repeat((totals - logs)[starts], np.diff(starts, append=len(person)))
-    return np.exp(np.minimum(totals - before - (0 if own_step else logs), 600))
+    return np.asarray(np.exp(np.minimum(totals - before - (0 if own_step else logs), _LARGEST)))
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Chances:
     known: Ints
 
     def weigh(self, steps: bool, own_step: bool, frame: pl.DataFrame) -> pl.DataFrame:
-        own = frame.select(pl.col(f"^{_OWN}.*$").name.map(lambda name: name.removeprefix(_OWN)))
+        own = frame.select(pl.selectors.starts_with(_OWN).name.map(lambda name: name.removeprefix(_OWN)))
         person, wave = frame["person_no"].to_numpy(), own["wave"].to_numpy()
         at_risk = (wave < self.known[person]) & ~own["state"].is_in(self.absorbing).to_numpy()
         eta = np.full(frame.height, np.inf)
@@ -60,7 +62,7 @@ class Chances:
         factor = np.minimum(inverse_products(person, eta, own_step=own_step), self.cap)
         lost = {name: wave + steps > last[person] for name, last in zip(LOST, (self.unbroken, self.known), strict=True)}
         frame = frame.with_columns(_w=pl.col("_w") * factor, **lost)
-        return frame.filter("_chosen").drop("_chosen", pl.col(f"^{_OWN}.*$"))
+        return frame.filter("_chosen").drop("_chosen", pl.selectors.starts_with(_OWN))
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,8 @@ class Retention:
         """With replicates that refit the logit. `at_end` if a row finds its multiplier at the wave that it reaches."""
         if (base := survey.replicates) is None:
             return survey
-        keys = {field.name: getattr(base, field.name) for field in fields(base)} | {"waves": self.calendar}
+        keys = {field.name: getattr(base, field.name) for field in fields(base)}
+        keys["waves"] = self.calendar
         return replace(survey, replicates=_Reweighted(**keys, each=partial(self._multipliers, base.waves, at_end)))
 
     def _multipliers(self, waves: Ints | None, at_end: bool) -> Iterator[Floats]:
@@ -91,8 +94,8 @@ class Retention:
             ratio[:, 0] = 1
             for person, wave, change in changes:
                 ratio[person, np.searchsorted(self.calendar, wave) + at_end] = change
-            for wave in range(1, size):
-                ratio[:, wave] = np.where(np.isnan(ratio[:, wave]), ratio[:, wave - 1], ratio[:, wave])
+            for at in range(1, size):
+                ratio[:, at] = np.where(np.isnan(ratio[:, at]), ratio[:, at - 1], ratio[:, at])
             yield (by_wave * ratio).ravel()
 
 

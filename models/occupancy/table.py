@@ -89,9 +89,8 @@ def _read_clock(spec: WithSpan, rows: Shards[pl.DataFrame], process: Process, wa
     name, (first, last), states, step = spec.clock, spec.span, process.states, process.step
     if not rows.first(lambda frame: frame[name].dtype.is_numeric()):
         raise StudyError(f"clock: {name!r} is not a number.")
-    parts = list(rows.map(partial(_of_shard, name, first, step, len(states))))
-    shares, moved, passed = (np.sum([part[at] for part in parts], axis=0) for at in range(3))
-    low, high = min(part[3] for part in parts), max(part[4] for part in parts)
+    *sums, lows, highs = zip(*rows.map(partial(_of_shard, name, first, step, len(states))), strict=True)
+    (shares, moved, passed), low, high = (np.sum(parts, axis=0) for parts in sums), min(lows), max(highs)
     if passed and abs(moved / passed - 1) > _ASTRAY:
         raise StudyError(
             f"clock: {name!r} moves by {moved / passed:.3g} for each unit of the waves, and a life table needs 1. "

@@ -41,7 +41,7 @@ def _expectancies(warehouse: Warehouse, model: Model, rows: str, most: int | Non
         "note",
     )
     cells = [
-        [*row[:3], number(row[3], 2), number(row[4], 2), interval(*row[5:7], 2), number(row[7]), number(row[8])]
+        [*row[:3], number(row[3], 2), number(row[4], 2), interval(row[5], row[6], 2), number(row[7]), number(row[8])]
         for row in found[:most]
     ]
     yield _grouped(["profile", "start", "state", "time", "s.e.", "95% interval", "ever", "s.e."], cells, 3)

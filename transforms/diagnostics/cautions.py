@@ -35,7 +35,12 @@ def cautions(tables: dict[str, pl.DataFrame], study: Study, outline: Outline) ->
             '[spells] last_period = "keep" counts a step whose outcome is unknown as one with no event. '
             "This biases the hazard down."
         )
-    if outline.is_panel and outline.weights_by_wave and study.design.weight_at is None:
+    if outline.weights_by_wave and study.design.attrition is not None:
+        found.append(
+            "The weight changes from wave to wave. If it is a longitudinal weight, it makes up for attrition already, "
+            "and [design] attrition does so a second time. Give the first wave's as `weight`."
+        )
+    elif outline.is_panel and outline.weights_by_wave and study.design.weight_at is None:
         found.append(
             "The weight changes from wave to wave, and each period takes that of the wave at its start. A longitudinal "
             'weight makes up for those lost by its own wave, and so needs [design] weight_at = "end". To keep the '
@@ -47,10 +52,11 @@ def cautions(tables: dict[str, pl.DataFrame], study: Study, outline: Outline) ->
 def _attrition(waves: pl.DataFrame, censoring: pl.DataFrame, study: Study) -> Iterator[str]:
     entered, n_spells = int(waves["entered"].sum()), int(censoring["spells"].sum())
     lost, gaps = int(censoring["lost"].sum()), int(censoring["gaps"].sum())
-    if lost >= max(_ENOUGH, _LOST_SHARE * entered):
+    if lost >= max(_ENOUGH, _LOST_SHARE * entered) and study.design.attrition is None:
         yield (
             f"{lost / entered:.0%} of the people leave the panel before its last wave. Censoring their spells assumes "
-            "that leaving says nothing of the event. See results.attrition."
+            "that leaving says nothing of the event. See results.attrition; [design] attrition can make up for those "
+            "lost."
         )
     if gaps >= max(_ENOUGH, _GAP_SHARE * n_spells):
         yield (

@@ -21,10 +21,20 @@ from sojourn.models.core.shards import Shards
 from sojourn.models.core.spec import Spec, WithFormula
 from sojourn.models.core.terms import Terms
 from sojourn.models.kinds.attrition.products import KeptSteps, describe, quantile
+from sojourn.models.kinds.discrete.engine import Glm
 from sojourn.models.kinds.discrete.links import LINKS
 from sojourn.schemas.errors import StudyError
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.sql import identifier
+
+
+class _Logit(Glm):
+    """statsmodels' GLM where the cells fit in memory. Refits, of which there are many, go by Newton's method."""
+
+    optional = True
+
+    def maximise(self, start: Floats, blocks: Shards[Block] | None = None) -> Maximum:
+        return super().maximise(start) if blocks is None else Regression.maximise(self, start, blocks)
 
 
 class Attrition(WithFormula):
@@ -74,7 +84,7 @@ class Attrition(WithFormula):
         }
 
     def fit(self, sample: Sample) -> Result:
-        regression, maximum = self._logit(sample)
+        regression, maximum = self._logit(sample, _Logit)
         result = regression.result(maximum, regression.estimates(maximum))
         chances, steps = self._chances(sample, regression, maximum)
         describe(result, steps, chances)
@@ -87,7 +97,7 @@ class Attrition(WithFormula):
 
     def retention(self, sample: Sample) -> Retention:
         """The weights of the study's other models."""
-        regression, maximum = self._logit(sample)
+        regression, maximum = self._logit(sample, Regression)
         chances, steps = self._chances(sample, regression, maximum)
 
         def refits() -> Iterator[tuple[Floats, Iterator[tuple[Ints, Ints, Floats]]]]:
@@ -110,9 +120,9 @@ class Attrition(WithFormula):
             {"observed": np.where(estimates.undetermined(x), np.nan, special.expit(x @ estimates.theta))}
         )
 
-    def _logit(self, sample: Sample) -> tuple[Regression, Maximum]:
+    def _logit(self, sample: Sample, engine: type[Regression]) -> tuple[Regression, Maximum]:
         sample.require_events()
-        regression = Regression(sample, self.formula, LINKS["logit"])
+        regression = engine(sample, self.formula, LINKS["logit"])
         return regression, regression.maximise(
             regression.start(special.logit(min(sample.n_events / sample.n_rows, 0.99)))
         )

@@ -89,8 +89,9 @@ class Flows(_Waves):
             return None
         if self.left_censored == "drop":
             warnings.append("The shares are of all observed waves, those of left-censored spells too.")
-        variance = sample.variance if sample.robust else self.variance
-        return sample.origin.draw(_Waves.model_construct(**dict(self) | {"variance": variance}))
+        keys = dict(self)
+        keys["variance"] = sample.variance if sample.robust else self.variance
+        return sample.origin.draw(_Waves(**keys))
 
     def _unlike_widths(self, sample: Sample) -> list[str]:
         if len(sample.widths) == 1:

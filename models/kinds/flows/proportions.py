@@ -97,4 +97,4 @@ def _influence(estimate: Floats, totals: Floats, shard: _Cells) -> Scores:
     in_domains = sparse.csr_array((values, domain, ends), (len(starts), len(totals)))
     seen = np.flatnonzero(estimate)
     shares = sparse.csr_array((estimate[seen], (seen // size, seen)), (len(totals), len(estimate)))
-    return Scores(shard.person[starts], in_cells - in_domains @ shares)  # type: ignore[arg-type]
+    return Scores(shard.person[starts], in_cells - in_domains @ shares)

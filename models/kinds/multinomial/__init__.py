@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from pydantic import model_validator
 
-from sojourn.models.core.arrays import levels_of
+from sojourn.models.core.arrays import Floats, levels_of
 from sojourn.models.core.estimates import Estimates
 from sojourn.models.core.formula import parse
 from sojourn.models.core.profiles import check_profile, profile_frame
@@ -90,7 +90,7 @@ class Multinomial(WithFormula, WithExit):
         x, moves = Terms.from_json(stored["terms"]).new_matrix(frame, "the new rows"), Moves([stored["destinations"]])
         chances, errors = moves.predicted(Estimates.from_json(stored["estimates"]), x, 0)
         chances[:, 0] = 1 - chances[:, 0]
-        columns = {}
+        columns: dict[str, Floats] = {}
         for at, of in enumerate(["", *(f"[{destination}]" for destination in moves.flat)]):
             columns |= {f"hazard{of}": chances[:, at], f"hazard_se{of}": errors[:, at]}
         return pl.DataFrame(columns)

@@ -73,7 +73,7 @@ class Steps:
         x = Terms.from_json(stored["terms"]).new_matrix(frame, "the new rows")
         estimates, moves = Estimates.from_json(stored["estimates"]), self.moves
         if "state" not in frame:
-            columns = {}
+            columns: dict[str, Floats] = {}
             for origin, labels in enumerate(moves.labels):
                 columns |= dict(zip(labels, moves.predicted(estimates, x, origin)[0].T[1:], strict=True))
             return pl.DataFrame(columns)

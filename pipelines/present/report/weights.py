@@ -1,6 +1,7 @@
 """The spread of the attrition weights."""
 
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from sojourn.pipelines.present.numbers import amount, number, percent
@@ -18,11 +19,12 @@ def spread(subject: Subject, model: Model, figure: Figure) -> str:
         GROUP BY 1 ORDER BY 1"""
     )
     axes, width = figure.subplots(), min(260 / len(wave), 16)
+    axes.vlines(wave, p25, p75, color=COLOURS[4], linewidth=width, zorder=2.5)
     marks = {
         "median": axes.plot(wave, median, "_", color="black", markersize=width, zorder=3)[0],
-        "middle half": axes.vlines(wave, p25, p75, color=COLOURS[4], linewidth=width, zorder=2.5),
-        "5th to 95th percentile": axes.vlines(wave, p5, p95, color=COLOURS[0], linewidth=1.2),
-        "largest": axes.plot(wave, largest, "o", color=COLOURS[5], markersize=4)[0],
+        "middle 50%": Patch(facecolor=COLOURS[4]),
+        "middle 90%": axes.vlines(wave, p5, p95, color=COLOURS[0], linewidth=1.2),
+        "largest": axes.plot(wave, largest, "o", color=COLOURS[5], markersize=4, zorder=4)[0],
     }
     statistics, capped = model.statistics, ""
     if cap := statistics.get("cap"):
