@@ -1,5 +1,7 @@
 """Dates as people spell them. One spelling must fit every value, and a spelling in doubt is refused."""
 
+import datetime
+
 from duckdb import DuckDBPyConnection, Error
 
 from sojourn.schemas.errors import DataError, StudyError
@@ -85,7 +87,7 @@ def looks_like_dates(con: DuckDBPyConnection, relation: str, expression: str, da
 
 
 def _first(con: DuckDBPyConnection, query: str) -> tuple[object, ...] | None:
-    return con.execute(f"{query} LIMIT 1").fetchone()
+    return next(iter(con.execute(f"{query} LIMIT 1").fetchall()), None)
 
 
 def _type(con: DuckDBPyConnection, relation: str, expression: str) -> str:
@@ -97,7 +99,16 @@ def _not_number(text: str) -> str:
 
 
 def _parse(text: str, spelling: str) -> str:
-    return f"CAST(try_strptime({text}, {literal(spelling)}) AS DATE)"
+    date = f"CAST(try_strptime({text}, {literal(spelling)}) AS DATE)"
+    if "%y" not in spelling:
+        return date
+    # strptime makes 55 the year 2055, and a history lies in the past.
+    return f"CAST({date} - to_years(100 * (year({date}) > {_last_short_year()})::INTEGER) AS DATE)"
+
+
+def _last_short_year() -> int:
+    """The latest year that two digits stand for. A contract may end a few years from now."""
+    return datetime.date.today().year + 5
 
 
 def _spelling(con: DuckDBPyConnection, values: str, date_format: str | None, place: str) -> str:
@@ -120,6 +131,8 @@ def _spelling(con: DuckDBPyConnection, values: str, date_format: str | None, pla
                 f"{place}: {value!r} is not a date{like}. Mend it, list it under [source] missing, "
                 f'or give the spelling as in {_KEY} = "%d/%m/%y".'
             )
+        if date_format and "%y" in date_format:
+            _refuse_two_centuries(con, place)
         for rival in (at for at, count in enumerate(counts) if count == total and at != best):
             if found := _first(con, f"SELECT v, d{best}, d{rival} FROM _dates WHERE d{best} <> d{rival} ORDER BY v"):
                 raise TwoSpellingsError(
@@ -130,3 +143,13 @@ def _spelling(con: DuckDBPyConnection, values: str, date_format: str | None, pla
         return spellings[best]
     finally:
         con.execute("DROP TABLE _dates")
+
+
+def _refuse_two_centuries(con: DuckDBPyConnection, place: str) -> None:
+    """Years on both sides of the turn, such as 2030 and 1932, are likelier to be neighbours."""
+    [(first, last, value)] = con.execute("SELECT year(min(d0)), year(max(d0)), arg_max(v, d0) FROM _dates").fetchall()
+    if last > datetime.date.today().year and last - first > 95:
+        raise DataError(
+            f"{place}: {value!r} may be in {last} or {last - 100}, since other dates are in {first}. Save the years "
+            f"with four digits, and write %Y in {_KEY}."
+        )

@@ -72,3 +72,10 @@ def test_dates_in_doubt_are_refused(start, end, message):
 def test_a_faulty_format_is_the_studys_fault():
     with pytest.raises(StudyError, match="date_format"):
         dates("'2020-01-31'", "'2020-01-31'", "%Q")
+
+
+def test_a_year_of_two_digits_is_not_far_in_the_future():
+    assert dates("'09/01/65'", "'06/30/05'", "%m/%d/%y") == (date(1965, 9, 1), date(2005, 6, 30))
+    soon = date.today().year % 100 + 5
+    with pytest.raises(DataError, match="four digits"):
+        dates(f"'09/01/{soon}'", f"'09/01/{soon + 1}'", "%m/%d/%y")
