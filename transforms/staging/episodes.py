@@ -88,7 +88,7 @@ def _times(stage: Stage, episodes: Episodes, roster: Roster) -> dict[str, list[T
     for key, text in (("from", since), ("until", episodes.until)):
         if text is not None:
             read[key] = [stage.source.expression(date_literal(text), f"[episodes] {key}")]
-    dated = stage.dates([term for terms in read.values() for term in terms])
+    dated = stage.dates([stage.source.as_column(term) for terms in read.values() for term in terms])
     if len({term.type for term in dated}) > 1:
         raise StudyError(f"[episodes]: {listing(read)} should be all dates or all numbers.")
     kind, each = dated[0].type, iter(dated)

@@ -97,6 +97,7 @@ class SourceView:
         self._attached: list[str] = []
         self._has_gaps = False
         self._defined: dict[str, str] = {}
+        self._windows: dict[str, str] = {}
         self.where: Term | None = None
         if study.source.where is not None:
             self.where = self.number(self.expression(study.source.where, "[source] where"))
@@ -146,6 +147,20 @@ class SourceView:
 
     def relation(self, mentions: str, every_row: bool = False) -> str:
         """The kept rows, with the columns that this SQL mentions."""
+        if windows := mentioned(f"({mentions})", self._windows):
+            columns = ", ".join(f"{self._windows[name]} AS {name}" for name in windows)
+            return f"(SELECT *, {columns} FROM {self._kept(f'{mentions} {columns}', every_row)})"
+        return self._kept(mentions, every_row)
+
+    def as_column(self, term: Term) -> Term:
+        """A term with a window, worked out beforehand so that it may stand in an aggregate or a filter."""
+        if not self.has_window(term.sql):
+            return term
+        alias = f"__window_{len(self._windows)}"
+        self._windows[alias] = term.sql
+        return replace(term, sql=alias)
+
+    def _kept(self, mentions: str, every_row: bool) -> str:
         if self.where is None or every_row:
             return self._rows(mentions)
         where, kept = self.where.sql, "__kept <> 0" + " OR __row IS NULL" * self._has_gaps
