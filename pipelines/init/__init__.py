@@ -1,45 +1,51 @@
 """`sojourn init`: look at a file and write a study that runs."""
 
-import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from sojourn.pipelines.init.companions import find_companions
-from sojourn.pipelines.init.draft import Draft
-from sojourn.pipelines.init.layouts import Hints, describe_layout
-from sojourn.pipelines.init.sample import read_sample
-from sojourn.schemas.study.source import Files
+from sojourn.pipelines.init.draft import Ask, Draft
+from sojourn.pipelines.init.excerpt import Excerpt, read_excerpt
+from sojourn.pipelines.init.layouts import Hints, NoWavesError, describe_layout
+from sojourn.pipelines.init.several import expanded, joined_keys, keys_of, stacked_keys
+from sojourn.schemas.errors import listing
 
 __all__ = ["Draft", "Hints", "draft_study"]
 
 
-def draft_study(file: Path, study_file: Path, dictionary: Path | None = None, hints: Hints | None = None) -> Draft:
-    """A study of `file`, with paths relative to `study_file`. Nothing is written."""
+def draft_study(
+    file: Path | Sequence[Path],
+    study_file: Path,
+    dictionary: Path | None = None,
+    hints: Hints | None = None,
+    ask: Ask | None = None,
+) -> Draft:
+    """A study of a file, a glob or a list, with paths relative to `study_file`. Nothing is written."""
+    given, hints = [file] if isinstance(file, Path) else list(file), hints or Hints()
     folder = study_file.absolute().parent.resolve()
-    found = find_companions(file.absolute(), dictionary and dictionary.absolute())
-    keys: dict[str, object] = {"path": _relative(found.data.path, folder)}
-    if found.data.member:
-        keys["member"] = found.data.member
-    names = [Path(other.member).name if other.member else _relative(other.path, folder) for other in found.set_ups]
-    if names:
-        keys["dictionary"] = names if len(names) > 1 else names[0]
-    sample = read_sample(Files.parse(keys), folder, found.variable_list, hints.names if hints else ())
+    dictionary = dictionary and dictionary.absolute()
+    downloads = [find_companions(path.absolute(), dictionary, hints.member) for path in expanded(given)]
+    name = re.sub(r"[^\w-]+", "_", given[0].name.partition(".")[0]).strip("_") or "study"
+    helpers = listing(dict.fromkeys(other for found in downloads for other in found.set_ups))
 
-    draft = Draft(re.sub(r"[^\w-]+", "_", file.name.partition(".")[0]).strip("_") or "study")
-    for key, value in keys.items():
-        draft.set("source", key, value)
-    extent = f"{sample.frame.height:,} rows" if sample.complete else f"the first {sample.frame.height:,} rows"
-    helpers = ", ".join(str(other) for other in [*found.set_ups, found.variable_list] if other)
-    draft.say(f"Read {extent} and {sample.frame.width:,} columns of {found.data}" + (helpers and f", with {helpers}"))
-    for warning in sample.warnings:
-        draft.say(warning)
-    describe_layout(draft, sample, hints or Hints())
-    return draft
+    def drafted(keys: dict[str, object], excerpt: Excerpt) -> Draft:
+        draft = Draft(name, ask, excerpt.complete)
+        for key, value in keys.items():
+            draft.set("source", key, value)
+        extent = ("" if excerpt.complete else "the first ") + f"{excerpt.frame.height:,} rows"
+        files = listing((found.data for found in downloads), 3) + (helpers and f", with {helpers}")
+        for line in (f"Read {extent} and {excerpt.frame.width:,} columns of {files}", *excerpt.warnings):
+            draft.say(line)
+        describe_layout(draft, excerpt, hints)
+        return draft
 
-
-def _relative(path: Path, folder: Path) -> str:
-    path = path.parent.resolve() / path.name
-    try:
-        return Path(os.path.relpath(path, folder)).as_posix()
-    except ValueError:  # on another drive
-        return path.as_posix()
+    if len(downloads) == 1:
+        keys = keys_of(downloads[0], folder)
+        return drafted(keys, read_excerpt(keys, folder, hints.names))
+    if stacked := stacked_keys(downloads, given, folder):
+        try:
+            return drafted(stacked, read_excerpt(stacked, folder, hints.names))
+        except NoWavesError:
+            pass  # no column says which wave a row is, so the files' names must
+    return drafted(*joined_keys(downloads, folder, hints.names))

@@ -101,7 +101,7 @@ class File:
 
 def data_files(files: Files, folder: Path, place: str) -> list[File]:
     """The data files in stacking order: as listed, and a glob's matches with their numbers in order."""
-    paths = [path for pattern in files.path for path in _expand(pattern, folder, f"{place} path")]
+    paths = [path for pattern in files.path for path in expand(pattern, folder, f"{place} path")]
     if not paths:
         raise StudyError(f"{place} path: this key is required")
     seen: set[Path] = set()
@@ -120,7 +120,7 @@ def dictionary_files(files: Files, data: File, folder: Path, place: str) -> list
         if not (folder / name).exists() and name.lower() in packed:
             found.append(File(data.path, packed[name.lower()]))
         else:
-            found += [File(path) for path in _expand(name, folder, f"{place} dictionary")]
+            found += [File(path) for path in expand(name, folder, f"{place} dictionary")]
     return found
 
 
@@ -134,7 +134,7 @@ def _natural(name: object) -> list[tuple[int, str]]:
     return [(int(number or 0), text) for number, text in re.findall(r"(\d{0,18})(\D*)", str(name))]
 
 
-def _expand(pattern: str, folder: Path, place: str) -> list[Path]:
+def expand(pattern: str, folder: Path, place: str) -> list[Path]:
     if "\0" in pattern or len(pattern.encode(errors="replace").rpartition(b"/")[2]) > 255:
         raise StudyError(f"{place}: {pattern[:60]!r} cannot be the name of a file.")
     path = folder / (Path(pattern).expanduser() if pattern.startswith("~/") else pattern)
@@ -146,7 +146,7 @@ def _expand(pattern: str, folder: Path, place: str) -> list[Path]:
     if found := [folder / match for match in sorted(matches, key=_natural) if _is_data(folder / match)]:
         return found
     if (portable := pattern.translate(_WINDOWS)) != pattern:
-        return _expand(portable, folder, place)
+        return expand(portable, folder, place)
     beside = [other.name for other in path.parent.glob("*") if other.is_file()]
     raise DataError(f"{place}: there is no file {pattern} in {folder}. {nearest(path.name, beside)}".rstrip())
 

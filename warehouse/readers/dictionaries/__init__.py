@@ -23,6 +23,10 @@ PARSERS: dict[str, Callable[[str, Layout], None]] = {
 }
 
 
+class NoColumnsError(DataError):
+    """The files are sound, and none of them places a column."""
+
+
 def read_layout(files: Sequence[File], place: str, labels_suffice: bool = False) -> Layout:
     """One of the files places the columns; the others may add labels."""
     layout = Layout()
@@ -32,7 +36,7 @@ def read_layout(files: Sequence[File], place: str, labels_suffice: bool = False)
         layout.file = str(file)
         PARSERS[file.suffix](read_text(file, place), layout)
     if not layout.fields and not (labels_suffice and (layout.labels or layout.label_sets)):
-        raise DataError(
+        raise NoColumnsError(
             f"{listing(files)}: no statement says where the columns are (infix, DATA LIST, INPUT). "
             f"If it reads a .dct file, list both under {place} dictionary."
         )

@@ -1,0 +1,28 @@
+"""Simulated files for `sojourn init`, and the spells that a study makes of them."""
+
+import numpy as np
+import polars as pl
+
+from sojourn.pipelines import run
+from sojourn.warehouse import Warehouse
+
+N = 60
+
+
+def histories(waves, codes=(1, 2, 3), seed=0):
+    """A state for each person and wave, which mostly stays as it was."""
+    random = np.random.default_rng(seed)
+    return np.array(codes)[(random.random((N, waves)) < 0.3).cumsum(axis=1) % len(codes)]
+
+
+def wide(names, states=None, **others):
+    states = histories(len(names)) if states is None else states
+    return pl.DataFrame({**others, **dict(zip(names, states.T, strict=True))})
+
+
+def spells_of(study, *columns):
+    """Without its models, which cost more than the rest."""
+    study.write_text(study.read_text("utf-8").partition("[models")[0], "utf-8")
+    run(study, direct=True, warehouse=study.with_suffix(".duckdb"))
+    with Warehouse(study.with_suffix(".duckdb")) as warehouse:
+        return sorted(warehouse.rows(f"SELECT person_id, {', '.join(columns or ('state', 'duration'))} FROM spells"))
