@@ -44,11 +44,15 @@ def fit(
     """
     roles = {role: keys.pop(role) for role in (*ROLES, "weight") if role in keys}
     models = fit_models(data, {"model": keys}, design=design, outline=outline, batch_rows=batch_rows, **roles)
-    fitted = [model for name, model in models.items() if name != "attrition"]
+    logit = models.pop("attrition", None)
+    fitted = list(models.values())
     if len(fitted) > 1:
         raise StudyError(f"these keys give {len(fitted)} models. Use fit_models.")
     if fitted[0].summary["status"] != "ok":
         raise FitError(fitted[0].summary["message"])
+    if logit and logit.summary["message"]:  # it is not returned, so its warnings go with the model
+        message = "\n".join(filter(None, (fitted[0].summary["message"], logit.summary["message"])))
+        fitted[0].tables["models"] = fitted[0].tables["models"].with_columns(message=pl.lit(message))
     return fitted[0]
 
 

@@ -101,7 +101,8 @@ class Subject:
         return {wave: label(name, 14) for wave, name in resolve(series, columns, "[panel] state").items()}
 
     def wave_axis(self, axes: Axes) -> None:
-        axes.set_xlim(self.wave_edges[0], self.wave_edges[-1])
+        if len(self.waves):  # a fit to a frame has no calendar
+            axes.set_xlim(self.wave_edges[0], self.wave_edges[-1])
         room = int(axes.get_position().width * 110)  # in letters
         if (n := self._waves_a_year) == 1:
             whole_ticks(axes, room // 6)

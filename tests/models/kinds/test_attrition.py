@@ -109,10 +109,10 @@ def test_a_missing_covariate_ends_a_persons_weights():
     waves = tables()["person_wave"].with_columns(
         low=pl.when((pl.col("person_no") > 9) | (pl.col("wave") != 2)).then("low")
     )
-    models = fit_models(waves, {"moves": {"kind": "multistate"}}, design={"attrition": "low"})
+    part = fit(waves, kind="multistate", design={"attrition": "low"})
     whole = fit(tables(attrition="low"), kind="multistate")
-    assert 0 < models["moves"].statistics["n_no_chance"] == whole.summary["n_rows"] - models["moves"].summary["n_rows"]
-    assert "lack a covariate" in models["attrition"].summary["message"]
+    assert 0 < part.statistics["n_no_chance"] == whole.summary["n_rows"] - part.summary["n_rows"]
+    assert "lack a covariate" in part.summary["message"]
 
 
 @pytest.mark.parametrize(
