@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PARTS := schemas transforms models warehouse pipelines
 
-.PHONY: setup test lint demo docs bench fixture
+.PHONY: setup test validate lint demo docs bench fixture
 
 setup: .venv/installed
 
@@ -24,6 +24,10 @@ demo: setup
 
 test: setup
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+
+# Long simulations, which CI leaves out.
+validate: setup
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -rP -n 2 tests/validation -o "python_files=validate_*.py"
 
 # Editors, mypy and import-linter cannot follow an editable install's import hook, so they get a tree of links.
 build/tree/sojourn:

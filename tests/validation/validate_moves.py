@@ -46,7 +46,9 @@ def panel(rng):
         np.ones(PEOPLE, dtype=bool),
     )
     columns = {"id": np.arange(PEOPLE), "low": low, "w": 2.0 - low}
-    columns |= {f"rw{r}": columns["w"] * (columns["id"] % GROUPS != r) * GROUPS / (GROUPS - 1) for r in range(GROUPS)}
+    columns |= {
+        f"rw{r + 1}": columns["w"] * (columns["id"] % GROUPS != r) * GROUPS / (GROUPS - 1) for r in range(GROUPS)
+    }
     for wave in range(1, WAVES + 1):
         columns[f"s{wave}"] = pl.Series(np.array(list("abd"))[state]).set(pl.Series(~seen), None)
         seen = seen & ((rng.random(PEOPLE) < 0.97 - 0.15 * low) | (state == 2))
