@@ -1,6 +1,6 @@
 """What deriving the tables leaves behind, besides the tables."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 from pydantic import BaseModel, ConfigDict
 
@@ -22,6 +22,12 @@ class Check(BaseModel):
     description: str
     passed: bool = True
     n_failed: int = 0
+
+    @classmethod
+    def of_values(cls, table: str) -> Self:
+        """That pandera has passed the table's rows."""
+        description = "Each column has its declared type, range and values, and no NULL where none is allowed"
+        return cls(table=table, name="values", description=description)
 
 
 class Derived(BaseModel):

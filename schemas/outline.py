@@ -25,6 +25,8 @@ class Outline(BaseModel):
     # The covariates whose value at a wave draws on later waves.
     looking_ahead: list[str] = []
     event_indicator: bool = False
+    # `new_spell` may end a spell in its own state.
+    new_spell: bool = False
     # The waves that an interview covers, and the wave at which one begins.
     seam: tuple[int, int] | None = None
     # The durations layout gave `lower` and `upper`, not a duration.

@@ -68,10 +68,7 @@ class Ledger:
             Count(step=step, unit=unit, outcome=outcome, n=n) for (step, unit, outcome), n in self._tally.items() if n
         ]
         counts.sort(key=lambda count: (*_STEPS, count.step).index(count.step))
-        description = "Each column has its declared type, range and values, and no NULL where none is allowed"
-        checks = [
-            Check(table=name, name="values", description=description) for name in plan.tables if name in self._unchecked
-        ]
+        checks = [Check.of_values(name) for name in plan.tables if name in self._unchecked]
         odd = [_ODDITIES[kind].format(persons=persons(self._examples[kind], n)) for kind, n in self._n_odd.items() if n]
         lost = [f"Left out of {step}: {n:,} with a missing {name}." for (step, name), n in self._incomplete.items()]
         found = self._found

@@ -14,7 +14,8 @@ from sojourn.pipelines.steps.guard import compare
 from sojourn.pipelines.steps.keys import digest
 from sojourn.pipelines.steps.preload import checking_models
 from sojourn.pipelines.steps.state import Outcome, Output, Run, RunOptions, Step, new_record
-from sojourn.schemas.errors import DataError, SojournError, StudyError, listing
+from sojourn.schemas.derived import Check
+from sojourn.schemas.errors import SojournError, StudyError, listing
 from sojourn.schemas.ingested import Ingested
 from sojourn.schemas.study import Study
 from sojourn.schemas.tables.derived import DERIVED_TABLES
@@ -120,11 +121,7 @@ def _derive(run: Run) -> Output:
 def _validate(run: Run) -> Output:
     from sojourn.pipelines.steps.derive import validate
 
-    checks = validate(run.con, run.study, run.derived)
-    if broken := [check for check in (*run.derived.checks, *checks) if not check.passed]:
-        lines = (f"{check.table}: {check.description} ({check.n_failed:,} rows break this)" for check in broken[:5])
-        raise DataError("\n".join(["The derived tables failed validation, so nothing was published.", *lines]))
-    return {"checks": [check.model_dump() for check in checks]}
+    return {"checks": [check.model_dump() for check in validate(run.con, run.study, run.derived)]}
 
 
 def _diagnose(run: Run) -> Output:
@@ -132,7 +129,7 @@ def _diagnose(run: Run) -> Output:
 
     diagnosed = diagnose(run.con, run.study, run.derived)
     run.frames["diagnose"] = diagnosed.tables
-    return {"warnings": list(diagnosed.warnings)}
+    return {"warnings": list(diagnosed.warnings), "checks": _checked(diagnosed.tables)}
 
 
 def _plan(run: Run) -> Output:
@@ -170,8 +167,13 @@ def _fit(model: str, run: Run) -> Output:
         "models": [row["model"] for row in rows],
         "failed": {row["model"]: row["message"] for row in rows if row["status"] == "failed"},
         "notes": ["{model}: {n_persons} people, {n_rows} rows, {n_events} events".format(**row) for row in fitted],
+        "checks": _checked(frames),
         "cautions": [f"{row['model']}: {row['message']}" for row in fitted if row["message"]],
     }
+
+
+def _checked(results: "dict[str, pl.DataFrame]") -> list[Output]:
+    return [Check.of_values(f"results.{name}").model_dump() for name, rows in results.items() if rows.height]
 
 
 def _store_results(run: Run) -> None:

@@ -16,7 +16,7 @@ checks. Key columns are in bold. `raw.source` holds the file as read, and `raw.l
 `results` has a twin in `history` that keeps every run, with a column `run_id`.
 
 In the derived tables, times are DOUBLE when the source has fractions and INTEGER otherwise. `weight`,
-the `design_` columns, `seam` and `replicate_weights` exist only when the study declares them."""
+the `design_` columns, `seam`, `reported_state` and `replicate_weights` exist only when the study declares them."""
 
 _GROUPS: list[tuple[str, str, Mapping[str, Declaration]]] = [
     ("Derived tables", "", generic()),

@@ -52,7 +52,9 @@ def cautions(tables: dict[str, pl.DataFrame], study: Study, outline: Outline) ->
 def _attrition(waves: pl.DataFrame, censoring: pl.DataFrame, study: Study) -> Iterator[str]:
     entered, n_spells = int(waves["entered"].sum()), int(censoring["spells"].sum())
     lost, gaps = int(censoring["lost"].sum()), int(censoring["gaps"].sum())
-    if lost >= max(_ENOUGH, _LOST_SHARE * entered) and study.design.attrition is None:
+    # A dated history ends at the person's own interview by design.
+    dated = study.episodes is not None and study.episodes.bounded and study.episodes.until is not None
+    if not dated and lost >= max(_ENOUGH, _LOST_SHARE * entered) and study.design.attrition is None:
         yield (
             f"{lost / entered:.0%} of the people leave the panel before its last wave. Censoring their spells assumes "
             "that leaving says nothing of the event. See results.attrition; [design] attrition can make up for those "

@@ -121,6 +121,7 @@ def stage_source(
         varying={name: varying.lag for name, varying in study.covariates.varying.items()},
         looking_ahead=[name for name in carried if carried[name] in stage.looking_ahead],
         event_indicator=study.panel is not None and study.panel.event is not None,
+        new_spell=study.spells.new_spell is not None,
         seam=None if seam[0] is None else (seam[0], calendar[0] if seam[1] is None else seam[1]),
         bracketed=study.durations is not None and study.durations.duration is None,
         roster=study.episodes is not None and "{n}" in study.episodes.start,

@@ -4,11 +4,11 @@ import json
 import duckdb
 import pytest
 
-from sojourn.pipelines.steps import derive, fitting
-from sojourn.schemas.derived import Check
+from sojourn.pipelines.steps import fitting
 from sojourn.schemas.errors import DataError, PassingError, RefusalError, SojournError, StudyError
 from sojourn.schemas.study import Study
 from sojourn.schemas.tables.results import RESULTS
+from sojourn.transforms import validation
 from sojourn.warehouse import Warehouse
 from sojourn.warehouse.history import list_runs
 from sojourn.warehouse.readers import ingest
@@ -36,6 +36,7 @@ def test_a_run_records_its_study_sources_and_checks(published):
         (1, "panel.csv", "delimited", 60, len(content), hashlib.sha256(content).hexdigest())
     ]
     assert published.value("SELECT bool_and(passed) FROM meta.checks")
+    assert published.rows("SELECT name FROM meta.checks WHERE table_name = 'results.coefficients'") == [("values",)]
     assert published.value("SELECT count(*) FROM meta.accounting WHERE n = 60") > 0
     assert published.rows("SELECT model FROM results.models") == [("small",), ("large",), ("table",)]
     assert published.leftovers() == []
@@ -112,9 +113,8 @@ def test_failed_runs_are_listed_and_then_taken_into_the_warehouse(project):
 
 
 def test_a_failed_check_publishes_nothing(project, monkeypatch):
-    broken = Check(table="spells", name="overlap", description="spells do not overlap", passed=False, n_failed=2)
-    monkeypatch.setattr(derive, "validate", lambda *_: [broken])
-    with pytest.raises(DataError, match="spells do not overlap"):
+    monkeypatch.setattr(validation, "_across_rows", lambda *_: [("spells", "no_overlap", 2)])
+    with pytest.raises(SojournError, match=r"spells, no_overlap \(2 at fault"):
         project.run()
     assert not project.warehouse.exists()
 

@@ -70,6 +70,12 @@ def test_one_warning_for_each_fault(frame, spells, words):
     assert words in warning
 
 
+def test_interviews_on_different_dates_are_not_attrition():
+    frame = pl.DataFrame({"id": range(90), "began": 1, "seen": [7, 8, 9] * 30})
+    episodes = {"start": "began", "state": "'a'", "until": "seen"}
+    assert diagnosed(frame, source={"layout": "episodes"}, episodes=episodes, spells=FRESH).warnings == []
+
+
 def test_misreports_on_paper():
     # Of eight spells of b at risk, two return at once. At the second step 1 of 4 does, and at the next two 1 of 3.
     found = diagnosed(wide("abaaaa", "abaaaa", "abbaaa", "abbbaa", "abbbbb", "abb...", "abcccc", "aaaaab", "abbccc"))
