@@ -14,6 +14,11 @@ def _as_list(value: object) -> object:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _as_pairs(value: object) -> object:
+    names = [value] if isinstance(value, str) else value
+    return {str(name): name for name in names} if isinstance(names, list) else names
+
+
 def _as_expression(value: object) -> object:
     if isinstance(value, str) and not value.strip():
         raise ValueError("must not be empty")
@@ -21,6 +26,8 @@ def _as_expression(value: object) -> object:
 
 
 OneOrMore = Annotated[list[T], BeforeValidator(_as_list)]
+# A table of keys to match. A name, or a list of names, stands for the same on both sides.
+Pairs = Annotated[dict[str, T], BeforeValidator(_as_pairs)]
 Expr = Annotated[str, BeforeValidator(_as_expression)]
 Code = bool | int | float | str
 

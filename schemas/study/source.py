@@ -1,10 +1,10 @@
 """The `[source]` table of a study file: which files to read, and how."""
 
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import Field, field_validator
 
-from sojourn.schemas.study.section import Code, Expr, OneOrMore, Section
+from sojourn.schemas.study.section import Code, Expr, OneOrMore, Pairs, Section
 
 Format = Literal["delimited", "parquet", "arrow", "excel", "stata", "spss", "por", "sas", "xport", "r"]
 
@@ -48,17 +48,11 @@ class Join(Files):
     """A further file, with at most one row for each key, whose columns are added to the source's rows."""
 
     path: OneOrMore[str] = Field(min_length=1)
-    on: dict[str, str] = Field(min_length=1)  # a column of the source -> the column of this file
+    on: Pairs[str] = Field(min_length=1)  # a column of the source -> the column of this file
     columns: list[str] | dict[str, str] | None = None  # a table renames: new name -> the column of this file
     suffix: str = ""
     unmatched: Literal["keep", "refuse"] = "keep"
     keep: Literal["source", "all"] = "source"
-
-    @field_validator("on", mode="before")
-    @classmethod
-    def _same_names(cls, given: Any) -> Any:
-        names = [given] if isinstance(given, str) else given
-        return {str(name): name for name in names} if isinstance(names, list) else names
 
 
 class Source(Files):

@@ -1,11 +1,11 @@
 """`[series]`, `[groups]`, `[links]` and `[derive]`: variables with a value for each person at each wave."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from typing import Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
-from sojourn.schemas.study.section import Expr
+from sojourn.schemas.study.section import Expr, Pairs
 from sojourn.schemas.study.source import Files
 
 # The windows over a person's waves: up to this one, and all of them.
@@ -15,13 +15,7 @@ OWN_WINDOWS = ("person", "life")
 class Lookup(Files):
     """A link to a row of another file or, with no `path`, to another person at the same wave."""
 
-    on: dict[str, Expr] = Field(min_length=1)  # their column -> an expression of mine
-
-    @field_validator("on", mode="before")
-    @classmethod
-    def _same_names(cls, given: Any) -> Any:
-        names = [given] if isinstance(given, str) else given
-        return {str(name): name for name in names} if isinstance(names, list) else names
+    on: Pairs[Expr] = Field(min_length=1)  # their column -> an expression of mine
 
     @model_validator(mode="after")
     def _reads_a_file(self) -> Self:

@@ -8,11 +8,11 @@ from sojourn.schemas.sql import identifier
 from sojourn.transforms.expressions.binding import storable, types_of
 from sojourn.transforms.queries import queries
 from sojourn.transforms.staging.carried import along
-from sojourn.transforms.staging.source import AT_WAVE, GAPS, VALUES, Term
+from sojourn.transforms.staging.source import GAPS, VALUES, Term
 from sojourn.transforms.staging.stage import Stage
 from sojourn.transforms.variables.blueprint import GridColumn
 from sojourn.transforms.variables.grid import FIRST, Evaluation
-from sojourn.transforms.variables.uses import Uses, lagged_keys, needs_grid, state_key
+from sojourn.transforms.variables.uses import Uses, fixed_keys, lagged_keys, needs_grid, state_key
 
 # The cells that are gathered into lists at a time. DuckDB cannot spill a list.
 _CELLS = 2_000_000
@@ -49,7 +49,7 @@ def add_variables(stage: Stage, uses: Uses, calendar: list[int]) -> None:
     for at, (place, name) in enumerate(uses.outputs.items(), 1):
         kind = storable(types[name], blueprint.columns[name].text or name, place)
         values[place] = identifier(name) if kind == types[name] else f"CAST({identifier(name)} AS {kind})"
-        columns = tuple(f"{AT_WAVE}{wave}" for wave in calendar) if is_wide else None
+        columns = tuple(calendar) if is_wide else None
         stage.variables[place] = Term(f"__value_{at}", kind, place, columns)
         if blueprint.columns[name].looks_ahead:
             stage.looking_ahead.add(place)
@@ -157,7 +157,7 @@ def _scatter(stage: Stage, grid: str, values: dict[str, str]) -> bool:
     if not wanted:
         return False
     # What a person has once is read from the rows that the file has.
-    named |= {term.sql: f"NULL::{term.type}" for place, term in stage.variables.items() if " fixed." in place}
+    named |= {term.sql: f"NULL::{term.type}" for place, term in stage.variables.items() if place in fixed_keys(study)}
     stage.run("Waves with no row", sql["long_gaps"].format(grid=grid, columns=_listed(named, 8), wanted=wanted))
     if not stage.source.con.execute(f"FROM {GAPS} LIMIT 1").fetchall():
         return False

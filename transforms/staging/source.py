@@ -27,8 +27,6 @@ from sojourn.transforms.staging.members import Members
 
 # What the grid adds: values for each row of the source, and rows for waves that a long file lacks.
 VALUES, GAPS = "sojourn_values", "sojourn_gaps"
-# Stands for a column's name in a list that the grid made.
-AT_WAVE = "at wave "
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,8 @@ class Term:
     type: str
     # The study key that it comes from.
     place: str
-    columns: tuple[str | None, ...] | None = None
+    # For each value of the list its column or, if it was worked out, its wave.
+    columns: tuple[str | int | None, ...] | None = None
 
     @property
     def is_number(self) -> bool:
@@ -71,12 +70,12 @@ class Culprit:
 
     value: Any
     person: str
-    column: str | None
+    column: str | int | None
 
     def __str__(self) -> str:
         value = repr(self.value) if isinstance(self.value, str) else code_text(self.value)
-        column = self.column if not self.column or self.column.startswith(AT_WAVE) else f"column {self.column}"
-        return f"{value} ({f'{column}, ' if column else ''}person {self.person})"
+        at = f"at wave {self.column}, " if isinstance(self.column, int) else f"column {self.column}, "
+        return f"{value} ({'' if self.column is None else at}person {self.person})"
 
 
 class SourceView:

@@ -226,5 +226,5 @@ def _looks_ahead(node: Node, window: str | None) -> bool:
         return True
     if name in ("lag", "lead"):
         negative = any(part.get("text", "").startswith("-") for part in walk(arguments(node)[1:2]))
-        return negative != (name == "lead")
+        return bool(negative != (name == "lead"))
     return "FOLLOWING" in node["end"] and not _NO_FRAME.fullmatch(name)

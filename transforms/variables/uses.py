@@ -31,7 +31,7 @@ def wave_keys(study: Study) -> dict[str, Series]:
     """The keys that have a value at each wave."""
     assert study.panel is not None
     given = {
-        "[panel] present": study.panel.present and study.panel.present.columns,
+        "[panel] present": study.panel.present.columns if study.panel.present else None,
         "[spells] new_spell": study.spells.new_spell,
         **{f"[covariates] varying.{name}": varying.columns for name, varying in study.covariates.varying.items()},
     }
@@ -43,9 +43,13 @@ def person_keys(study: Study) -> dict[str, Series]:
     given = {
         "[spells] elapsed": study.spells.elapsed,
         "[design] weight": study.design.weight,
-        **{f"[covariates] fixed.{name}": text for name, text in study.covariates.fixed.items()},
+        **fixed_keys(study),
     }
     return {place: value for place, value in given.items() if value is not None}
+
+
+def fixed_keys(study: Study) -> dict[str, str]:
+    return {f"[covariates] fixed.{name}": text for name, text in study.covariates.fixed.items()}
 
 
 def lagged_keys(study: Study) -> list[str]:

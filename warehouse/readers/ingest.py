@@ -35,7 +35,7 @@ def ingest_key(study: Study) -> str:
     """The parts of the study on which what `ingest` stores, or warns of, depends; `mentions_hold` has the rest."""
     source = study.source.model_dump(exclude={"layout", "missing", "where", "date_format"}, exclude_defaults=True)
     links = {name: [link.model_dump(exclude={"on"}), list(link.on)] for name, link in study.links.items() if link.path}
-    states = state_codes(study) and [astuple(state_mentions(study)), state_codes(study)]
+    states = [astuple(state_mentions(study)), state_codes(study)] if state_codes(study) else []
     return json.dumps([source, links, Mentions.of(study).questions, states, missing_words(study), _counts_weeks(study)])
 
 
