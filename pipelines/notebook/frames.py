@@ -7,6 +7,7 @@ from sojourn import models, transforms
 from sojourn.models.bare import as_polars
 from sojourn.pipelines.notebook.result import Fit, cautions, warn
 from sojourn.schemas.derived import Tables
+from sojourn.schemas.ingested import Ingested
 from sojourn.schemas.study import Study
 
 
@@ -51,6 +52,14 @@ def derive_tables(frame: Any, study: Study | None = None, **keys: Any) -> Tables
 
     >>> sj.derive_tables(frame, source={"id": "id"}, panel={"state": "emp{wave}"})["spells"]
     """
-    tables = transforms.derive_tables(as_polars(frame), study, **keys)
+    linked = {name: as_polars(rows) for name, rows in keys.pop("linked", {}).items()}
+    tables_given = {key: value for key, value in keys.items() if key != "batch_rows"}
+    parsed, read = study or Study.parse(tables_given), Ingested()
+    for name in (name for name, link in parsed.links.items() if link.path and name not in linked):
+        from sojourn.warehouse.readers.linked import read_link
+
+        linked[name] = read_link(name, parsed, read)
+    tables = transforms.derive_tables(as_polars(frame), study, linked=linked, **keys)
+    tables.derived.warnings[:0] = read.warnings
     warn(tables.derived.warnings)
     return tables

@@ -13,7 +13,6 @@ from sojourn.pipelines.steps.appending import appending
 from sojourn.schemas.derived import Check, Derived
 from sojourn.schemas.errors import DataError, listing
 from sojourn.schemas.ingested import Ingested
-from sojourn.schemas.sql import identifier
 from sojourn.schemas.study import Study
 from sojourn.schemas.study.variables import link_table
 from sojourn.schemas.tables.derived import DERIVED_TABLES
@@ -33,7 +32,7 @@ def prepare(con: duckdb.DuckDBPyConnection, study: Study, ingested: Ingested, re
     """Refuse what is cheap to know, and create every derived table, empty."""
     try:
         with keeping_order(con):
-            linked = {name: f"raw.{identifier(link_table(name))}" for name, link in study.links.items() if link.path}
+            linked = {name: link_table(name) for name, link in study.links.items() if link.path}
             name_row = partial(_name_row, ingested)
             prepared = stage_source(con, study, "raw.source", resources.batch_rows, name_row, linked)
     except DataError as error:

@@ -107,6 +107,10 @@ def _match(pattern: str, columns: Sequence[str], place: str) -> dict[int, str]:
             if wave in waves:
                 raise StudyError(f"{place}: both {waves[wave]!r} and {column!r} are wave {wave}. List the columns.")
             waves[wave] = column
+    if not waves and re.search(r"[=<>(]", pattern):
+        raise StudyError(
+            f"{place}: an expression cannot hold {{wave}}. Give the series a name under [series], and use that."
+        )
     if not waves:
         patterns = dict.fromkeys(re.sub(r"\d+", "{wave}", column, count=1) for column in columns)
         raise StudyError(f"{place}: no column of the source matches {pattern!r}. {nearest(pattern, patterns)}")

@@ -5,6 +5,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
+from sojourn.schemas.sql import identifier
 from sojourn.schemas.study.section import Expr, Pairs
 from sojourn.schemas.study.source import Files
 
@@ -25,8 +26,8 @@ class Lookup(Files):
 
 
 def link_table(name: str) -> str:
-    """The table in `raw` that holds a link's file."""
-    return f"link_{name.casefold()}"
+    """SQL for the table that holds a link's file."""
+    return "raw." + identifier(f"link_{name.casefold()}")
 
 
 def refuse_clashes(tables: Mapping[str, Iterable[str]], reserved: Mapping[str, str]) -> None:

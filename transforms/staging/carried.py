@@ -1,5 +1,6 @@
 """Covariates: the columns that the derived tables carry along."""
 
+import re
 from dataclasses import replace
 
 from sojourn.schemas.errors import DataError, StudyError, listing
@@ -21,6 +22,8 @@ def by_wave(stage: Stage, given: Series, calendar: list[int], place: str, may_mi
     if layout in TIMED_ROWS:
         if not isinstance(given, str) or is_series(given):
             raise StudyError(f"{place}: in the {layout} layout this is a column or an expression, not a series.")
+        if re.search(r"\blead\s*\(", given, re.IGNORECASE):
+            stage.looking_ahead.add(place)
         return stage.source.expression(given, place)
     return along(stage, stage.study.series_named(given), calendar, place, may_mix)
 
@@ -43,7 +46,8 @@ def add_covariates(stage: Stage, calendar: list[int]) -> tuple[dict[str, float |
     """Add `fixed_0`, ... and `varying_0`, ...; return the fills and, for durations, each series' waves."""
     covariates = stage.study.covariates
     for at, (name, text) in enumerate(covariates.fixed.items()):
-        stage.terms[f"fixed_{at}"] = _fixed(stage, text, f"[covariates] fixed.{name}")
+        mend = "List it under `varying`, or pick one value, as in first_value(x IGNORE NULLS) OVER person."
+        stage.terms[f"fixed_{at}"] = by_person(stage, text, f"[covariates] fixed.{name}", mend)
     fills, waves = {}, {}
     for at, (name, varying) in enumerate(covariates.varying.items()):
         place = f"[covariates] varying.{name}"
@@ -56,7 +60,8 @@ def add_covariates(stage: Stage, calendar: list[int]) -> tuple[dict[str, float |
     return fills, waves
 
 
-def _fixed(stage: Stage, text: str, place: str) -> Term:
+def by_person(stage: Stage, text: str, place: str, mend: str) -> Term:
+    """An expression with one value a row. In a wide file, one that changes from wave to wave is refused."""
     term = stage.variables.get(place) or stage.source.expression(text, place)
     if term.columns is None:
         return term
@@ -64,8 +69,7 @@ def _fixed(stage: Stage, text: str, place: str) -> Term:
     both = Term(f"({low.sql} || ' and ' || {high.sql})", "VARCHAR", place)
     if found := stage.source.find(both, "true", Term(f"({low.sql} <> {high.sql})", "BOOLEAN", place)):
         raise DataError(
-            f"{place}: the value changes from wave to wave for person {found.person} ({found.value}). "
-            "List it under `varying`, or pick one value, as in first_value(x IGNORE NULLS) OVER person."
+            f"{place}: the value changes from wave to wave for person {found.person} ({found.value}). {mend}"
         )
     return low
 

@@ -6,7 +6,7 @@ from sojourn.schemas.errors import DataError, StudyError
 from sojourn.schemas.outline import TIMED_ROWS
 from sojourn.schemas.study.series import is_series
 from sojourn.schemas.tables.derived import DESIGN, WEIGHT, Shape
-from sojourn.transforms.staging.carried import by_wave
+from sojourn.transforms.staging.carried import by_person, by_wave
 from sojourn.transforms.staging.stage import STAGED, Stage
 
 _SELECT = "Mend the file, or leave them out with [source] where."
@@ -22,14 +22,16 @@ def add_design(stage: Stage, calendar: list[int]) -> None:
     design, source, layout = stage.study.design, stage.source, stage.study.layout
     if design.weight is not None:
         place = "[design] weight"
-        if (is_series(design.weight) or place in stage.variables) and layout not in TIMED_ROWS:
+        needs_one = design.replicates is not None or stage.study.recurrence.reported is not None
+        if (is_series(design.weight) or (place in stage.variables and not needs_one)) and layout not in TIMED_ROWS:
             if layout != "wide" or stage.study.recurrence.reported is not None:
                 raise StudyError(f"{place}: a weight for each wave needs a panel's own waves. Name one column.")
             name, term = "wave_weight", by_wave(stage, design.weight, calendar, place)
         elif layout in TIMED_ROWS:
             name, term = "weight" if design.replicates else "wave_weight", by_wave(stage, design.weight, [], place)
         else:
-            name, term = "weight", source.expression(str(design.weight), place)
+            mend = "With replicates or a reported question, a person of a wide file has one weight."
+            name, term = "weight", by_person(stage, str(design.weight), place, mend)
         stage.terms[name] = source.number(term).cast("DOUBLE")
     for name, key, text in (("design_stratum", "strata", design.strata), ("design_psu", "psu", design.psu)):
         if text is not None:
@@ -102,7 +104,8 @@ def check_design(stage: Stage) -> None:
     if "replicates" in terms:
         # Someone of no weight adds nothing, and may have no replicates. A replicate weight may be negative.
         used = "weight > 0" if "weight" in terms else "wave_weight > 0 AND state NOT NULL"
-        rows = f"(SELECT person_id, unnest(replicates) AS w FROM staged WHERE {used})"
+        cells = "unnest(replicates)" if "weight" in terms else "unnest(coalesce(replicates, [NULL]))"
+        rows = f"(SELECT person_id, {cells} AS w FROM staged WHERE {used})"
         stage.refuse("NOT coalesce(isfinite(w), false)", "[design] replicates: a weight is missing", mend, shown, rows)
         for name in ("weight", "replicates") if "weight" in terms else ():
             stage.refuse_changing(name, "A person has one set of weights, unless a long file's replicates change too.")

@@ -59,15 +59,14 @@ class Members:
 
     def _left_out(self, pattern: str, columns: dict[int, str], place: str) -> Iterator[str]:
         """Columns that the pattern just misses, and failing those, holes in an even run of waves."""
-        near = [name for name in self._names if _just_misses(name, columns, self._names)]
-        if near:
+        steps = [later - earlier for earlier, later in pairwise(columns)]
+        usual = min(steps, default=1)
+        if steps and (near := list(_near_misses(self._names, columns, usual))):
             yield (
                 f"{place}: {listing(near)} looks like a member of {pattern!r} and does not match it, so its wave is "
                 "left out. If it is one, rename it, or name each wave's column."
             )
             return
-        steps = [later - earlier for earlier, later in pairwise(columns)]
-        usual = min(steps, default=1)
         holes = [
             wave + usual
             for at, wave in enumerate(list(columns)[:-1])
@@ -112,17 +111,15 @@ def _has_two_digits(pattern: str, columns: dict[int, str]) -> bool:
     return all(match is not None and len(match[1]) == 2 for match in found)
 
 
-def _just_misses(name: str, columns: dict[int, str], names: Sequence[str]) -> bool:
-    """Whether a column would fill a hole in the series, or continue it, but for a slip in its name."""
-    waves = list(columns)
-    step = min((later - earlier for earlier, later in pairwise(waves)), default=1)
-    numbers = [int(digits) for digits in re.findall(r"(?<!\d)\d{1,9}(?!\d)", name)]
-    wave = next((n for n in numbers if n not in columns and waves[0] - step <= n <= waves[-1] + step), None)
-    if wave is None or len(waves) < 2 or name in columns.values():
-        return False
-    stem, usual = (re.sub(r"\d+", "#", text.casefold()) for text in (name, columns[waves[0]]))
-    same = re.sub(r"[\W_]", "", stem) == re.sub(r"[\W_]", "", usual)
-    alike = sorted(stem) == sorted(usual) or SequenceMatcher(None, stem, usual).ratio() >= 0.75
-    in_hole = waves[0] < wave < waves[-1]
+def _near_misses(names: Sequence[str], columns: dict[int, str], step: int) -> Iterator[str]:
+    """The columns that would fill a hole in the series, or continue it, but for a slip in their names."""
+    members, first, last = set(columns.values()), min(columns), max(columns)
+    stems = {name: re.sub(r"\d+", "#", name.casefold()) for name in names}
+    sizes, usual = Counter(stems.values()), stems[columns[first]]
     # A column with fellows is a member of another series.
-    return (same or (alike and in_hole)) and sum(re.sub(r"\d+", "#", other.casefold()) == stem for other in names) < 3
+    for name, stem in ((name, stem) for name, stem in stems.items() if sizes[stem] < 3 and name not in members):
+        lacking = [int(digits) for digits in re.findall(r"(?<!\d)\d{1,9}(?!\d)", name) if int(digits) not in columns]
+        if re.sub(r"[\W_]", "", stem) == re.sub(r"[\W_]", "", usual):
+            yield from [name] * any(first - step <= wave <= last + step for wave in lacking)
+        elif any(first < wave < last for wave in lacking):
+            yield from [name] * (sorted(stem) == sorted(usual) or SequenceMatcher(None, stem, usual).ratio() >= 0.75)

@@ -1,11 +1,13 @@
 """The files of `[links]`, each stored as a table of its own in `raw`."""
 
+import tempfile
 from pathlib import Path
 
-from duckdb import DuckDBPyConnection
+import polars as pl
+from duckdb import DuckDBPyConnection, connect
 
 from sojourn.schemas.ingested import Ingested
-from sojourn.schemas.sql import identifier, literal
+from sojourn.schemas.sql import literal
 from sojourn.schemas.study import Study
 from sojourn.schemas.study.series import find_column
 from sojourn.schemas.study.variables import link_table
@@ -24,7 +26,15 @@ class LinkedFile:
         self._used = mentions.among(self.stack.names)
 
     def store(self, con: DuckDBPyConnection, report: Ingested) -> None:
-        table, names = f"raw.{identifier(link_table(self.name))}", self.stack.names
+        table, names = link_table(self.name), self.stack.names
         self.stack.store(con, table, StoragePlan(names, self._keys, {*self._keys, *self._used}), report)
         con.execute(f"COMMENT ON TABLE {table} IS {literal(f'The file of [links.{self.name}] as it was read')}")
         report.note_choice(names, self.stack.doubtful, self._used)
+
+
+def read_link(name: str, study: Study, report: Ingested) -> pl.DataFrame:
+    """A link's file as a frame, with no warehouse."""
+    with tempfile.TemporaryDirectory() as scratch, connect() as con:
+        con.execute("CREATE SCHEMA raw")
+        LinkedFile(name, study, Mentions.of(study), Path(scratch)).store(con, report)
+        return con.sql(f"FROM {link_table(name)}").pl()

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
+import sojourn as sj
 from sojourn.schemas.errors import RefusalError
 from sojourn.transforms import derive_tables
 from support.panels import counted, rows
@@ -67,10 +68,21 @@ def test_a_number_finds_an_id_and_each_outcome_of_a_link_is_counted():
     assert counted(found.derived, "link partner") == {"found": 4, "found nobody": 2, "the key is NULL": 3}
 
 
-def test_a_link_to_a_frame():
+def test_a_link_to_a_frame_or_a_file(tmp_path):
     rates = pl.DataFrame({"year": ["01", "02", "09", "09"], "rate": [0.5, 0.25, 1, 2]})
     keys = {"links": {"economy": {"on": {"year": "wave"}}}, "linked": {"economy": rates}}
     assert values("economy.RATE", **keys)[:3] == [0.5, 0.25, None]
+    rates.write_csv(tmp_path / "rates.csv", separator=";", decimal_comma=True)
+    links = {"economy": {"on": {"year": "wave"}, "path": str(tmp_path / "rates.csv")}}
+    found = sj.derive_tables(
+        HOMES, series=SERIES, links=links, panel={"state": "emp"}, design={"weight": "coalesce(economy.rate, 1)"}
+    )
+    assert found["person_wave"]["weight"].to_list()[:3] == [0.5, 0.25, 1]
+
+
+def test_a_derived_weight_beside_replicates_is_one_for_each_person():
+    design = {"weight": "twice", "replicates": ["sex", "hh1"], "fay": 0.5}
+    assert tables(derive={"twice": "2 * sex"}, design=design)["persons"]["weight"].to_list() == [4, 2, 4]
 
 
 def test_the_calendar_is_that_of_the_states_series_and_elapsed_is_read_at_the_first_observed_wave():
@@ -122,6 +134,8 @@ def test_a_long_files_rows_are_chosen_by_where_and_its_own_state_needs_a_row():
         ({"covariates": {"fixed": {"a": "emp"}}}, "fixed.a|person 007 (1 and 2)"),
         ({"panel": {"state": "sex"}}, "[panel] state|[series]"),
         ({"panel": {"state": "emp + 1", "states": {"a": 2}}}, "3 (at wave 2, person 007)"),
+        ({"design": {"weight": "emp", "replicates": ["sex", "hh1"], "fay": 0.5}}, "[design] weight|one weight"),
+        ({"panel": {"state": "emp{wave} = 1"}}, "cannot hold {wave}|[series]"),
         ({"series": {}}, '[series] emp = "emp{wave}"'),
     ],
 )
