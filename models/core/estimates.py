@@ -21,7 +21,7 @@ def critical(df: float | None) -> float:
     return float(special.ndtri(0.975) if df is None else special.stdtrit(df, 0.975))
 
 
-def chi2_p_value(chi2: float, restrictions: int, df: float | None = None) -> float:
+def chi2_p_value(chi2: float, restrictions: float, df: float | None = None) -> float:
     """The upper tail of chi-square or, under a design with `df` degrees of freedom, of F."""
     chi2 = max(chi2, 0)
     return float(

@@ -90,7 +90,7 @@ def estimated(
     `turn` maps the parameters of `bread` and `scores` to those of `maximum` and `refit`, if they differ.
     """
     turn = np.eye(len(bread)) if turn is None else turn
-    far = (turn != np.eye(len(turn))).any()
+    far = (turn != np.eye(*turn.shape)).any()
 
     def turned(inner: Floats) -> Estimates:
         found = Estimates.of(names, maximum, turn @ inner @ turn.T, sample.df)

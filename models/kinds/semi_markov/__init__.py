@@ -56,6 +56,9 @@ class SemiMarkov(WithTransitions):
             check_profile(name, values, self.variables(), ())
         return self
 
+    def joins_rows(self) -> bool:
+        return True
+
     def columns(self, outline: Outline) -> list[str]:
         return ["wave", "state"]
 
@@ -103,8 +106,6 @@ class SemiMarkov(WithTransitions):
     def fit(self, sample: Sample) -> Result:
         sample.require_events()
         steps = pl.concat(sample.rows.map(_steps)).group_by("before", "state").sum()
-        if sample.weighted and (sample.outline.weights_by_wave or steps["reweighted"].sum()):
-            raise StudyError("a history needs one weight for each person, not one by wave. Or set weighted = false.")
         terms = Terms.learn(self.formula, sample.rows)
         process, warnings = self._process(sample, steps, terms)
         rows = sample.rows.view(partial(_prepared, process.states, *_known_starts(sample)))
@@ -212,7 +213,6 @@ def _steps(frame: pl.DataFrame) -> pl.DataFrame:
             before=pl.when(_SAME_PERSON).then(pl.col("state").shift()),
             weight="_w",
             exposure=pl.col("_w") * pl.col("wave").diff(),
-            reweighted=_SAME_PERSON & (pl.col("_w").diff() != 0),
             carried="_carried",
         )
         .group_by("before", "state")

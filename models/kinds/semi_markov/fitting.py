@@ -8,13 +8,13 @@ import numpy as np
 from scipy import linalg
 
 from sojourn.models.core.arrays import Floats
+from sojourn.models.core.climb import climb
 from sojourn.models.core.newton import Evaluation, independent
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.variance import Scores
 from sojourn.models.kinds.semi_markov.histories import Batch, Histories
 from sojourn.models.kinds.semi_markov.likelihood import log_likelihoods
 from sojourn.models.kinds.semi_markov.process import Process
-from sojourn.models.kinds.semi_markov.search import climb
 from sojourn.schemas.errors import FitError
 
 CELLS, MOST_CELLS = 4, 16

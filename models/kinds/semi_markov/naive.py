@@ -1,5 +1,6 @@
 """The same law, fitted to the spells as they were reported: what `parametric` gives for each move."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ from sojourn.models.core.regression import Regression
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.terms import Terms
+from sojourn.models.core.times import periods_as_spells
 from sojourn.models.kinds.semi_markov.process import Process
 from sojourn.models.laws.fitting import Lifetimes
 from sojourn.models.laws.rows import with_times
@@ -21,7 +23,7 @@ def naive(sample: Sample, rows: Shards[pl.DataFrame], terms: Terms, process: Pro
     theta = np.full(len(process.names), np.nan)
     periods = rows.keep(partial(_periods, process, terms.variables, waves))
     # The periods' own weights are sums over those that are alike.
-    summed = Sample(**vars(sample) | {"weighted": True})
+    summed = replace(sample, weighted=True)
     for columns, (origin, target) in zip(process.of_moves, process.moves, strict=True):
         own = periods.view(partial(_of_move, origin, target))
         events, exposure = np.array(list(own.map(_totals))).T
@@ -53,7 +55,7 @@ def _periods(process: Process, variables: list[str], waves: Floats, frame: pl.Da
 
 def _of_move(origin: int, target: int, periods: pl.DataFrame) -> pl.DataFrame:
     own = periods.filter(_report=origin).with_columns(event=pl.col("_to") == target, exit=pl.col("_to") != origin)
-    return with_times(own.cast({"event": pl.Int32, "exit": pl.Int32}), periods=True, grouped=True)
+    return with_times(periods_as_spells(own.cast({"event": pl.Int32, "exit": pl.Int32}), at_waves=True), grouped=True)
 
 
 def _totals(periods: pl.DataFrame) -> tuple[float, float]:

@@ -3,7 +3,8 @@
 The scores' outer product (Berndt and others 1974) gives the curvature, and the last few steps correct it as in BFGS.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from sojourn.models.core.arrays import Floats
 from sojourn.models.core.newton import Evaluation
 from sojourn.schemas.errors import FitError
 
-_MOST_ITERATIONS, _MEMORY = 300, 6
+T = TypeVar("T")
+_MEMORY = 6
 # In the units of the basis: the longest step along what is flat, and the longest that tells of the curvature nearby.
 _STRIDE, _NEARBY = 1.5, 0.5
 
@@ -21,6 +23,7 @@ def climb(
     theta: Floats,
     basis: Floats,
     tolerance: float,
+    iterations: int = 300,
 ) -> tuple[Floats, Evaluation]:
     """Moves along the columns of `basis`, each of which shifts a predictor by about 1, until little is left to gain.
 
@@ -30,7 +33,7 @@ def climb(
     if not np.isfinite(now.log_likelihood):
         raise FitError("the likelihood is zero or undefined at the starting values.")
     secants: list[tuple[Floats, Floats]] = []
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(iterations):
         gradient, curvature = basis.T @ now.gradient, basis.T @ now.information @ basis
         for step, fall in secants[-_MEMORY:]:
             if step @ (expected := curvature @ step) > 0:
@@ -39,7 +42,7 @@ def climb(
         if gradient @ step < tolerance:
             return theta, now
         for _ in range(12):
-            if (trial := evaluate(theta + basis @ step)).log_likelihood >= now.log_likelihood:
+            if now.log_likelihood <= (trial := evaluate(theta + basis @ step)).log_likelihood < np.inf:
                 break
             step = step / 3
         else:
@@ -53,7 +56,20 @@ def climb(
         fall = gradient - basis.T @ trial.gradient
         secants = [*secants, (step, fall)] if step @ fall > 0 and np.linalg.norm(step) < _NEARBY else []
         theta, now = theta + basis @ step, trial
-    raise FitError(f"the fit did not converge in {_MOST_ITERATIONS} iterations; the likelihood may have no maximum.")
+    raise FitError(f"the fit did not converge in {iterations} iterations; the likelihood may have no maximum.")
+
+
+def best_of(search: Callable[[Floats], T], starts: Iterable[Floats], height: Callable[[T], float]) -> T:
+    """The highest result of the searches that converge. If none does, the first one's failure."""
+    found, failures = [], []
+    for start in starts:
+        try:
+            found.append(search(start))
+        except FitError as error:
+            failures.append(error)
+    if not found:
+        raise failures[0]
+    return max(found, key=height)
 
 
 def _step(gradient: Floats, curvature: Floats) -> Floats:
