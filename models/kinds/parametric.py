@@ -1,8 +1,7 @@
 """Parametric hazard models in continuous time (Tuma and Hannan 1979, equations 15 and 41)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import pairwise
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -11,6 +10,7 @@ from formulaic.parser.algos import tokenize
 from pydantic import Field, model_validator
 
 from sojourn.models.core.arrays import levels_of
+from sojourn.models.core.climb import best_of
 from sojourn.models.core.formula import parse
 from sojourn.models.core.newton import Maximum
 from sojourn.models.core.profiles import check_profile
@@ -24,10 +24,11 @@ from sojourn.models.core.times import periods_as_spells
 from sojourn.models.laws.centring import expanded, time_centre
 from sojourn.models.laws.fitting import Lifetimes, Straddling
 from sojourn.models.laws.law import Law
-from sojourn.models.laws.log_rate import Polynomial, WeibullHazard
+from sojourn.models.laws.log_rate import Polynomial, WeibullHazard, check_breaks
 from sojourn.models.laws.log_time import BASELINES, ExpPower, LogTime
 from sojourn.models.laws.predictor import CLOCK, Predictor
 from sojourn.models.laws.rows import Totals, last_time, rounding_warnings, split, totals, with_times
+from sojourn.models.laws.scaled import SCALED, Scaled
 from sojourn.schemas.errors import FitError, StudyError, listing
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.study.section import OneOrMore
@@ -35,7 +36,17 @@ from sojourn.schemas.study.section import OneOrMore
 # With fewer steps at risk for each exit, spells that the panel misses or starts late bend the shape.
 _FEW_WAVES = 5
 
-Distribution = Literal["exponential", "piecewise", "polynomial", "gompertz", "weibull", "loglogistic", "exp_power"]
+Distribution = Literal[
+    "exponential",
+    "piecewise",
+    "polynomial",
+    "gompertz",
+    "weibull",
+    "loglogistic",
+    "exp_power",
+    "gompertz_makeham",
+    "compound_exponential",
+]
 
 
 class Parametric(WithFormula, WithExit):
@@ -50,17 +61,16 @@ class Parametric(WithFormula, WithExit):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        log_time = self.distribution in BASELINES
-        if self.form not in (None, "aft" if log_time else "ph") and self.distribution != "weibull":
-            raise ValueError('only the Weibull has both forms: remove `form` or use distribution = "weibull"')
-        if self.polynomial and log_time:
+        scaled = self.distribution in (*BASELINES, *SCALED)
+        if self.form not in (None, "aft" if scaled else "ph") and self.distribution not in ("weibull", "polynomial"):
+            raise ValueError('only "weibull" and "polynomial" have both forms: remove `form`, or use one of them')
+        if self.polynomial and self._accelerated:
             raise ValueError(f'`polynomial` shapes a log-rate, so it cannot go with "{self.distribution}"')
         if self.breaks and self.distribution != "piecewise":
             raise ValueError('`breaks` needs distribution = "piecewise"')
         if self.distribution == "piecewise" and not (self.breaks or self.polynomial):
             raise ValueError("a piecewise model needs `breaks`, such as [6, 12]")
-        if any(later <= earlier for earlier, later in pairwise([0, *self.breaks])):
-            raise ValueError("`breaks` must be above 0 and rise; the first interval starts at 0 by itself")
+        check_breaks(self.breaks)
         variables = parse(self.formula).variables
         for name, values in self.profiles.items():
             check_profile(name, values, variables, [*CLOCK, *self.made_columns()])
@@ -69,13 +79,20 @@ class Parametric(WithFormula, WithExit):
     @property
     def degree(self) -> int:
         """Of the log-rate in duration."""
+        if self._accelerated:
+            return 0
         return self.polynomial or {"gompertz": 1, "polynomial": 2}.get(self.distribution, 0)
 
     @property
     def law(self) -> Law:
         if self.distribution not in BASELINES:
-            return Polynomial(self.degree)
+            return SCALED[self.distribution] if self._accelerated else Polynomial(self.degree)
         return WeibullHazard() if self.form == "ph" else BASELINES[self.distribution]
+
+    @property
+    def _accelerated(self) -> bool:
+        """Whether it is one of Lu and Weidman's baselines, not a log-rate that is a polynomial in duration."""
+        return self.form == "aft" if self.distribution == "polynomial" else self.distribution in (*BASELINES, *SCALED)
 
     def marks(self) -> list[float]:
         return self.breaks
@@ -123,10 +140,12 @@ class Parametric(WithFormula, WithExit):
     def restrictions(self, smaller: Spec) -> list[str] | None:
         if not isinstance(smaller, Parametric) or smaller.breaks not in ([], self.breaks) or smaller.time != self.time:
             return None
-        if smaller.distribution in BASELINES:
-            return [] if smaller.distribution == self.distribution else None
-        if self.distribution in BASELINES:
-            return ["log_shape"] if self.distribution == "weibull" and not smaller.degree else None
+        if smaller._accelerated:
+            return [] if self._accelerated and smaller.distribution == self.distribution else None
+        if self._accelerated:
+            return (
+                list(self.law.names) if self.distribution in ("weibull", "polynomial") and not smaller.degree else None
+            )
         return list(self.law.names[smaller.degree :]) if smaller.degree <= self.degree else None
 
     def on_own_rows(self, smaller: Spec, outline: Outline) -> Spec:
@@ -152,10 +171,10 @@ class Parametric(WithFormula, WithExit):
                 warnings.append(f"No one is at risk in interval {listing(empty)}, which has no term. Mend `breaks`.")
         regression = self._regression(sample, rows, straddles)
         level = float(np.log(sums.events / sums.exposure))
-        if isinstance(law, LogTime):
+        if isinstance(law, LogTime | Scaled):
             # The exponential-power hazard overflows far past its scale, so that starts beyond every time.
             level = float(np.log(last)) if isinstance(law, ExpPower) else -level
-        maximum = _maximise(regression, level)
+        maximum = _maximise(regression, level, law.starts if isinstance(law, Scaled) else [()])
         result = regression.result(maximum, regression.estimates(maximum))
         assert result.estimates is not None and result.predictor is not None
         result.warnings += warnings
@@ -210,19 +229,23 @@ class Parametric(WithFormula, WithExit):
         if outline.is_panel and (self.law.names or self.breaks) and lasts < _FEW_WAVES:
             warnings.append(
                 f"Spells last about {lasts:.1f} waves. Their clock starts when they are first seen, and those between "
-                'two waves are missed, which biases the shape. kind = "markov" allows for both.'
+                'two waves are missed, which biases the shape. kind = "semi_markov" allows for both.'
             )
         return warnings
 
 
-def _maximise(regression: Regression, level: float) -> Maximum:
+def _maximise(regression: Regression, level: float, extras: Sequence[Sequence[float]]) -> Maximum:
     """With no finite shape the limit is no longer the law that was asked for, so the other terms mean nothing."""
     shapeless = (
         "The data may not determine the shape: events fall at one time or in one bracket, or the hazard drops faster "
         'than this law allows. Try distribution = "exponential" or "piecewise".'
     )
     try:
-        maximum = regression.maximise(regression.start(level))
+        maximum = best_of(
+            regression.maximise,
+            (regression.start(level, extra) for extra in extras),
+            lambda found: found.log_likelihood,
+        )
     except FitError as error:
         raise FitError(f"{error} {shapeless}" if regression.likelihood.extra else str(error)) from None
     if lost := [regression.names[j] for j in sorted(maximum.notes) if j >= len(regression.terms.names)]:

@@ -11,6 +11,7 @@ from sojourn.models.core.estimates import Estimates
 from sojourn.models.laws.law import Law, Sloped
 from sojourn.models.laws.log_rate import WeibullHazard
 from sojourn.models.laws.log_time import LogTime
+from sojourn.models.laws.scaled import Scaled
 
 # The mean is summed up to the time when survival is exp(-_SPENT).
 _SPENT = 36.0
@@ -60,7 +61,7 @@ class Forecast:
     def log_mean(self) -> tuple[Floats, Floats]:
         """Infinite where the tail is too heavy or some spells never end, and NaN for a path that ends."""
         with np.errstate(all="ignore"):
-            if isinstance(self.law, LogTime | WeibullHazard) and self._steady:
+            if isinstance(self.law, LogTime | Scaled | WeibullHazard) and self._steady:
                 return self._closed(self.law.log_mean(self._eta[:, 0], self._extra))
             size = len(self.x)
             if np.isfinite(self.edges[-1]):

@@ -122,9 +122,9 @@ class Stepwise(LogRate):
 EXPONENTIAL, GOMPERTZ = Polynomial(0), Polynomial(1)
 
 
-def check_breaks(breaks: Sequence[float]) -> None:
+def check_breaks(breaks: Sequence[float], key: str = "breaks") -> None:
     if any(not earlier < later < np.inf for earlier, later in pairwise([0, *breaks])):
-        raise ValueError("`breaks` must be above 0 and rise; the first interval starts at 0 by itself")
+        raise ValueError(f"`{key}` must be above 0 and rise; the first interval starts at 0 by itself")
 
 
 def _panels(start: Floats, stop: Floats, extra: Floats) -> int:

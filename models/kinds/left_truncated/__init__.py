@@ -21,8 +21,8 @@ from sojourn.models.kinds.left_truncated.fitting import Model, Truncated
 from sojourn.models.kinds.left_truncated.frailty import Frailty
 from sojourn.models.kinds.left_truncated.independent import Independent
 from sojourn.models.kinds.left_truncated.residual import Elapsed
-from sojourn.models.kinds.left_truncated.spells import Spells
-from sojourn.models.laws.log_time import BASELINES
+from sojourn.models.kinds.left_truncated.spells import SpellLikelihood
+from sojourn.models.kinds.left_truncated.standard import LAWS
 from sojourn.models.laws.predictor import Predictor
 from sojourn.models.laws.rows import Totals, last_time, totals, with_times
 from sojourn.schemas.errors import FitError, StudyError, listing
@@ -44,7 +44,9 @@ class _Counts(NamedTuple):
 
 
 class LeftTruncated(WithFormula, WithExit):
-    distribution: Literal["weibull", "loglogistic", "exp_power"] = "weibull"
+    distribution: Literal[
+        "weibull", "loglogistic", "exp_power", "gompertz_makeham", "compound_exponential", "polynomial"
+    ] = "weibull"
     elapsed: Elapsed = "stationary"
     time: Literal["grouped", "exact"] | None = None
     spell_count: Literal["poisson"] | None = None
@@ -103,7 +105,7 @@ class LeftTruncated(WithFormula, WithExit):
         rows = sample.rows.keep(partial(_prepared, self._grouped(sample.outline)), spill=False)
         sums, counts, last = rows.sum(totals), rows.sum(_count), max(rows.map(last_time))
         warnings = self._screen(sample, sums, counts)
-        model: Model = Independent(spells := Spells(self.distribution, self.elapsed, bool(self.spell_count)))
+        model: Model = Independent(spells := SpellLikelihood(self.distribution, self.elapsed, bool(self.spell_count)))
         if self.frailty:
             model = Frailty(spells, not counts.back_to_back if self.length_biased is None else self.length_biased)
             if counts.under_way and self.length_biased is None:
@@ -115,7 +117,7 @@ class LeftTruncated(WithFormula, WithExit):
         result.warnings += warnings
         result.statistics["n_elapsed_unknown"] = counts.left_censored
         assert result.estimates is not None and result.predictor is not None
-        of_spells = _first(result.estimates, len(regression.terms.names) + 1)
+        of_spells = _first(result.estimates, regression.n_own)
         result.predictor |= {"estimates": of_spells.to_json(), "intervals": [1], "last_time": last}
         predictor = Predictor(spells.baseline, regression.terms, of_spells, [], [1], last)
         if not self.profiles and not regression.terms.variables:
@@ -132,7 +134,7 @@ class LeftTruncated(WithFormula, WithExit):
 
     def predict(self, stored: Mapping[str, Any], frame: pl.DataFrame) -> pl.DataFrame:
         """For a spell seen from its start."""
-        return Predictor.from_json(BASELINES[self.distribution], [], stored).predict(frame)
+        return Predictor.from_json(LAWS[self.distribution], [], stored).predict(frame)
 
     def _grouped(self, outline: Outline) -> bool:
         return self.time == "grouped" if self.time else outline.is_panel or outline.bracketed

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import polars as pl
 
 from sojourn.models.core.arrays import Floats
+from sojourn.models.core.climb import best_of
 from sojourn.models.core.compare import tests
 from sojourn.models.core.newton import Maximum
 from sojourn.models.core.regression import Block
@@ -18,29 +20,40 @@ from sojourn.models.kinds.left_truncated.independent import Independent
 from sojourn.models.kinds.left_truncated.shortcuts import as_new, dropped, law_test
 from sojourn.models.kinds.left_truncated.spells import COUNT_TERMS
 from sojourn.models.laws.log_time import LogLogistic
+from sojourn.models.laws.scaled import Scaled
 from sojourn.schemas.errors import FitError
 
 # In standard errors: two estimates that are nearer than this agree.
 _AGREED = 0.01
+_NEEDS = {
+    "loglogistic": ' A steady inflow needs a finite mean, so a log-logistic shape above 1; elapsed = "same" does not.',
+    "compound_exponential": " This law needs a hazard that falls; under a steady inflow, also a variance below 1.",
+    "polynomial": " Every spell must end, which rules out a log-hazard that turns down for good.",
+}
 
 
 def estimate(regression: Truncated, level: float, *, any_unknown: bool, em: bool) -> Result:
     """`level` is a first guess at the linear predictor, and `any_unknown` says that some spell is left-censored."""
     model, size = regression.model, len(regression.terms.names)
     spells = model.spells
-    start = regression.start(level)[: size + 1]
-    shortcuts = {"new": _shortcut(regression, as_new, start)}
-    start = start if shortcuts["new"] is None else shortcuts["new"].theta[: size + 1].copy()
-    shortcuts["dropped"] = _shortcut(regression, dropped, start) if any_unknown else None
-    needs_mean = any_unknown and spells.elapsed == "stationary" and isinstance(spells.baseline, LogLogistic)
+    own, law = regression.n_own, spells.baseline
+    starts = [regression.start(level, extra)[:own] for extra in (law.starts if isinstance(law, Scaled) else [()])]
+    shortcuts = {"new": _shortcut(regression, as_new, starts)}
+    if shortcuts["new"] is not None and not isinstance(law, Scaled):
+        starts = [shortcuts["new"].theta[:own].copy()]
+    shortcuts["dropped"] = _shortcut(regression, dropped, starts) if any_unknown else None
+    needs_mean = any_unknown and spells.elapsed == "stationary" and isinstance(law, LogLogistic)
     if needs_mean:
-        start[size] = max(start[size], np.log(1.3))
-    start = np.append(start, [0.0, 0.0] * spells.counted + [_first_sd(start[size])] * isinstance(model, Frailty))
+        starts[0][size] = max(starts[0][size], np.log(1.3))
+    later = [0.0, 0.0] * spells.counted + [_first_sd(regression, starts[0])] * isinstance(model, Frailty)
     try:
-        maximum, error = regression.accurate_maximum(start)
+        maximum, error, start = best_of(
+            lambda start: (*regression.accurate_maximum(start), start),
+            [np.append(start, later) for start in starts],
+            lambda found: found[0].log_likelihood,
+        )
     except FitError as failure:
-        hint = ' A steady inflow needs a finite mean, so a log-logistic shape above 1; elapsed = "same" does not.'
-        raise FitError(f"{failure}{hint * needs_mean}") from None
+        raise FitError(f"{failure}{_NEEDS.get(spells.distribution, '') * any_unknown}") from None
     _require_shape(regression, maximum)
     path = regression.em(start, maximum) if em else None
     if path is not None and path.log_likelihoods[-1] > maximum.log_likelihood + 1e-3:
@@ -81,27 +94,29 @@ def _require_shape(regression: Truncated, maximum: Maximum) -> None:
         raise FitError(f"the data does not determine {lost[0]}: it needs more spells that end, at different times.")
 
 
-def _first_sd(log_shape: float) -> float:
+def _first_sd(regression: Truncated, theta: Floats) -> float:
     """A moderate frailty: 0.6 on the log-hazard scale."""
-    return 0.6 * min(float(np.exp(-log_shape)), 1)
+    return 0.6 / max(regression.model.spells.standard(theta[len(regression.terms.names) :]).shape, 1)
 
 
-def _shortcut(regression: Truncated, treat: Callable[[Block], Block], start: Floats) -> Maximum | None:
+def _shortcut(regression: Truncated, treat: Callable[[Block], Block], starts: list[Floats]) -> Maximum | None:
     """The same baseline and frailty, fitted the usual way. None if that has no estimate."""
     model = replace(regression.model, spells=replace(regression.model.spells, counted=False))
     blocks = regression.blocks.view(treat)
     try:
-        maximum = regression.maximise(start, blocks, Independent(model.spells))
+        from_start = partial(regression.maximise, blocks=blocks, model=Independent(model.spells))
+        maximum = best_of(from_start, starts, lambda found: found.log_likelihood)
         if isinstance(model, Frailty):
-            maximum = regression.maximise(np.append(maximum.theta, _first_sd(maximum.theta[-1])), blocks, model)
+            maximum = regression.maximise(np.append(maximum.theta, _first_sd(regression, maximum.theta)), blocks, model)
     except (FitError, np.linalg.LinAlgError):
         return None
-    return maximum if maximum.basis.shape[1] and len(regression.terms.names) not in maximum.notes else None
+    shapeless = any(len(regression.terms.names) <= j < regression.n_own for j in maximum.notes)
+    return maximum if maximum.basis.shape[1] and not shapeless else None
 
 
 def _set_beside(regression: Truncated, maximum: Maximum, shortcuts: dict[str, Maximum | None], result: Result) -> None:
     found = {name: {} if fit is None else regression.in_formula_terms(fit) for name, fit in shortcuts.items()}
-    for term in regression.names[: len(regression.terms.names) + 1]:
+    for term in regression.names[: regression.n_own]:
         result.statistics |= {f"if_{name}[{term}]": found[name].get(term) for name in ("dropped", "new")}
     without = shortcuts["dropped"]
     if without is None or isinstance(regression.model, Frailty) or regression.model.spells.counted:

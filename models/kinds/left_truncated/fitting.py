@@ -1,6 +1,7 @@
 """The fit: by Newton's method, confirmed by EM and by a finer quadrature."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -8,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from sojourn.models.core.arrays import Floats, run_starts
+from sojourn.models.core.climb import climb
 from sojourn.models.core.compare import FRAILTY
 from sojourn.models.core.estimates import Estimates
 from sojourn.models.core.newton import UNBOUNDED, Evaluation, Maximum, maximise
@@ -25,8 +27,8 @@ Model = Independent | Frailty
 
 # Information for each row below this share of the largest is within the quadrature's error.
 _NOISE = 1e-8
-# Far beyond real durations: the range of the shape, and the largest sd of a frailty on the log-hazard scale.
-_SHAPES, _MOST_FRAILTY = (0.02, 50), 8
+# Far beyond real durations: the largest sd of a frailty on the log-hazard scale.
+_MOST_FRAILTY = 8
 _MOST_STRAYS = 8
 
 
@@ -43,7 +45,8 @@ class Truncated(Regression):
         columns = [*TIMES, "_left", *["_later"] * model.spells.counted, *["_first", "_under_way"] * shared]
         declared = _Declared(columns, [*model.spells.names, *[FRAILTY] * shared])
         super().__init__(sample, formula, declared, rows, collapse=not shared)
-        self.model = model
+        # The coefficients and the law's own parameters.
+        self.model, self.n_own = model, len(self.terms.names) + len(model.spells.baseline.names)
 
     def maximise(self, start: Floats, blocks: Shards[Block] | None = None, model: Model | None = None) -> Maximum:
         """Another `model` may leave off the last parameters, or the count's."""
@@ -53,12 +56,13 @@ class Truncated(Regression):
 
         def reach(step: Floats) -> float:
             moves = shards.map(lambda block: float(np.abs(block.x.dot(step[:size])).max()))
-            return float(max(*moves, 6 * np.abs(step[size:]).max()))
+            return float(max(*moves, 6 * np.abs(step[size:] / np.maximum(np.abs(here[size:]) / 3, 1)).max()))
 
-        strays = 0
+        strays, here = 0, start
 
         def evaluate(theta: Floats) -> Evaluation:
-            nonlocal strays
+            nonlocal strays, here
+            here = theta
             if not _in_range(model, theta) and (strays := strays + 1) > _MOST_STRAYS:
                 what = "the shape or frailty_sd" if isinstance(model, Frailty) else "the shape"
                 raise FitError(
@@ -84,6 +88,18 @@ class Truncated(Regression):
                 return maximum, error
         raise FitError("the estimates run to where the integral over the elapsed time is not reliable.")
 
+    def highest(self, maximum: Maximum, blocks: Shards[Block]) -> float:
+        """The greatest log-likelihood of other blocks, which may determine few terms, or lie at the shape's limit."""
+        seen = []
+
+        def evaluate(theta: Floats) -> Evaluation:
+            seen.append(_total(self.model, blocks, False, theta))
+            return seen[-1]
+
+        with suppress(FitError, np.linalg.LinAlgError):
+            climb(evaluate, maximum.theta, maximum.basis * np.sqrt(self.sample.n_rows) / 2, 1e-3, iterations=15)
+        return max(found.log_likelihood for found in seen if np.isfinite(found.log_likelihood))
+
     def em(self, start: Floats, maximum: Maximum) -> Path:
         """EM from `start`, in the directions that the direct maximum found the data to determine."""
         basis = maximum.basis
@@ -107,7 +123,7 @@ class Truncated(Regression):
 
     def in_formula_terms(self, maximum: Maximum) -> dict[str, float]:
         """The coefficients and shape of a fit that may lack the later parameters."""
-        size = len(self.terms.names) + 1
+        size = self.n_own
         padding = (0, len(self.names) - len(maximum.theta))
         unbounded, null = (np.pad(part, (padding, (0, 0))) for part in (maximum.unbounded, maximum.null))
         own = self.own(replace(maximum, theta=np.pad(maximum.theta, padding), unbounded=unbounded, null=null))
@@ -128,10 +144,8 @@ def _total(model: Model, blocks: Shards[Block], complete: bool, theta: Floats) -
 def _in_range(model: Model, theta: Floats) -> bool:
     """A trial step that fails this is turned back before it costs thousands of nodes."""
     shared = isinstance(model, Frailty)
-    log_shape = theta[-len(model.spells.names) - shared]
-    if not np.log(_SHAPES[0]) < log_shape < np.log(_SHAPES[1]):
-        return False
-    return not shared or bool(abs(theta[-1]) * np.exp(log_shape) < _MOST_FRAILTY)
+    law = model.spells.standard(theta[-len(model.spells.names) - shared :])
+    return law.in_range and (not shared or bool(abs(theta[-1]) * law.shape < _MOST_FRAILTY))
 
 
 def _evaluate(model: Model, theta: Floats, complete: bool, block: Block) -> Evaluation:

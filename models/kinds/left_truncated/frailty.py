@@ -18,9 +18,8 @@ from sojourn.models.core.arrays import Floats, Ints, run_starts
 from sojourn.models.core.newton import Evaluation
 from sojourn.models.core.regression import Block, Data
 from sojourn.models.core.shards import add
-from sojourn.models.kinds.left_truncated.quadrature import resolution
-from sojourn.models.kinds.left_truncated.residual import Curved
-from sojourn.models.kinds.left_truncated.spells import Spells
+from sojourn.models.kinds.left_truncated.spells import SpellLikelihood
+from sojourn.models.kinds.left_truncated.standard import Curved
 
 _ROWS_AT_ONCE = 2000
 _MOST_NODES = 160
@@ -54,7 +53,7 @@ class _Posterior(NamedTuple):
 class Frailty:
     """Rows also have `_first`, 1 on a person's first, and `_under_way`. The last parameter is sd."""
 
-    spells: Spells
+    spells: SpellLikelihood
     length_biased: bool
 
     def evaluate(self, theta: Floats, complete: bool, block: Block) -> Evaluation:
@@ -112,7 +111,7 @@ class Frailty:
     def _posterior(self, theta: Floats, complete: bool, units: _Units) -> _Posterior:
         size, sd = units.x.shape[1], float(theta[-1])
         extra, centre = theta[size:-1], units.x @ theta[:size] + units.tilt[units.unit] * sd**2
-        cliff = 1.5 * resolution(self.spells.baseline, float(np.exp(extra[0]))) / max(abs(sd), 1e-9)
+        cliff = 1.5 * self.spells.standard(extra).resolution / max(abs(sd), 1e-9)
         mode, spread = self._modes(units, centre, sd, extra, cliff)
         reach = np.minimum(6.5, 14 * spread)
         needed = np.nan_to_num(2 * reach / np.minimum(0.7 * spread, cliff), nan=0).max()

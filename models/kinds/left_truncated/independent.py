@@ -7,12 +7,12 @@ import numpy as np
 from sojourn.models.core.arrays import Floats, run_starts
 from sojourn.models.core.newton import Evaluation
 from sojourn.models.core.regression import Block
-from sojourn.models.kinds.left_truncated.spells import Spells
+from sojourn.models.kinds.left_truncated.spells import SpellLikelihood
 
 
 @dataclass(frozen=True)
 class Independent:
-    spells: Spells
+    spells: SpellLikelihood
 
     def evaluate(self, theta: Floats, complete: bool, block: Block) -> Evaluation:
         size = block.x.shape[1]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.models.core.arrays import Floats
-from sojourn.models.laws.log_time import ExpPower, LogLogistic, LogTime
+from sojourn.models.kinds.left_truncated.standard import Standard
 
 # Nodes over which a tail's step grows by a factor of e.
 _STRETCH = 4.0
@@ -28,29 +28,21 @@ class Rule(NamedTuple):
     log_weight: Floats
 
 
-def resolution(baseline: LogTime, shape: float) -> float:
-    """A step in log time over which the baseline changes little enough for nine digits."""
-    return 0.3 / max(shape * (3.2 if isinstance(baseline, ExpPower) else 1), 1)
-
-
-def rule(
-    baseline: LogTime, shape: float, log_seen: Floats, step: float, fineness: int = 1, cover: Floats | None = None
-) -> Rule:
+def rule(law: Standard, log_seen: Floats, step: float, fineness: int = 1, cover: Floats | None = None) -> Rule:
     """Nodes for spells of scale 1. They lie evenly from the time seen to where the spell has surely ended.
 
     They also reach the rows of `cover`, which say where some other factor of the integrand turns.
     """
-    heavy = isinstance(baseline, LogLogistic)
-    typical = _log_wait(baseline, shape, log_seen, 1.0)
+    heavy, shape = law.heavy, law.shape
+    typical = _log_wait(law, log_seen, 1.0)
     low = np.where(np.isfinite(log_seen), np.minimum(log_seen, typical), typical).clip(max=0) - 8 * step - 1 / shape
-    high = (
-        typical.clip(min=0) + 8 * step + 2 / shape
-        if heavy
-        else _log_wait(baseline, shape, log_seen, 32 + 5 / shape + 3 * shape)
-    )
+    high = typical.clip(min=0) + 8 * step + 2 / shape if heavy else _log_wait(law, log_seen, 32 + 5 / shape + 3 * shape)
     if cover is not None:
         low = cover.min(axis=0).clip(low - _FARTHEST, low)
         high = cover.max(axis=0).clip(high, high + _FARTHEST * heavy)
+    if not np.isfinite(high - low).all():
+        # Some spells never end, or the law has overflowed.
+        return Rule(*np.full((2, len(log_seen), 2), np.nan))
     even = int(min(np.ceil((high - low).max() / step), _MOST_NODES)) * fineness
     width, stretch = ((high - low) / even)[:, None], _STRETCH * fineness
     scale = stretch * float(width.min())
@@ -62,7 +54,7 @@ def rule(
     return Rule(log_elapsed, log_elapsed + np.log(width) + np.log1p(left + right))
 
 
-def _log_wait(baseline: LogTime, shape: float, log_seen: Floats, hazard: float) -> Floats:
+def _log_wait(law: Standard, log_seen: Floats, hazard: float) -> Floats:
     """log u at which the cumulative hazard of u + t is `hazard` above that of t."""
-    log_total = baseline.inverse(baseline.cumulative(shape * log_seen)[0] + hazard) / shape
+    log_total = law.inverse(law.cumulative(log_seen) + hazard)
     return log_total + np.log(-np.expm1(log_seen - log_total))

@@ -13,32 +13,18 @@ import numpy as np
 from scipy import special
 
 from sojourn.models.core.arrays import Floats, Ints
-from sojourn.models.kinds.left_truncated.quadrature import resolution, rule
-from sojourn.models.laws.log_time import BASELINES, LogTime
+from sojourn.models.kinds.left_truncated.quadrature import rule
+from sojourn.models.kinds.left_truncated.standard import Curved, Standard
 
 Elapsed = Literal["stationary", "same"]
 
-# The second derivative of each baseline's `log_rate`, from its first.
-_BENDS: dict[str, Callable[[Floats], Floats]] = {
-    "weibull": lambda slope: 0 * slope,
-    "loglogistic": lambda slope: slope * (slope - 1),
-    "exp_power": lambda slope: slope - 1,
-}
 # Past this cumulative hazard u + t rounds to t, and only S(t) still matters.
 _DEEPEST = 1e6
 _SPELLS_AT_ONCE = 128
 _TABLE_BLOCK, _MOST_TABLE_POINTS = 8, 1024
 
 
-class Curved(NamedTuple):
-    """Log-likelihoods of rows, with slopes (q, n) and information (q, q, n) in eta, log_shape and the count's terms."""
-
-    value: Floats
-    slopes: Floats
-    information: Floats
-
-
-class Count(NamedTuple):
+class LaterSpells(NamedTuple):
     """A person's later spells are Poisson with log-mean `level + slope log u`, where u is in units of the scale."""
 
     later: Floats
@@ -56,17 +42,16 @@ class Count(NamedTuple):
         value = later * np.minimum(log_mean, 200) - mean - special.gammaln(later + 1)
         return Curved(value, (later - mean) * design, mean * design * design[:, None])
 
-    def take(self, rows: Ints | slice) -> "Count":
-        return Count(self.later[rows], self.level[rows], self.slope, self.eta[rows])
+    def take(self, rows: Ints | slice) -> "LaterSpells":
+        return LaterSpells(self.later[rows], self.level[rows], self.slope, self.eta[rows])
 
 
 @dataclass(frozen=True)
 class Integral:
     """The log of the integral over u, as a function of log(t / scale)."""
 
-    distribution: str
+    law: Standard
     elapsed: Elapsed
-    shape: float
     # The density of the remainder, not its survival.
     ended: bool
     # The information that would be there if u were known, as EM wants it, not the observed information.
@@ -75,17 +60,13 @@ class Integral:
     power: int = 0
     fineness: int = 1
 
-    @property
-    def baseline(self) -> LogTime:
-        return BASELINES[self.distribution]
-
-    def __call__(self, log_seen: Floats, count: Count | None = None) -> Curved:
-        deepest = float(self.baseline.inverse(np.array(_DEEPEST))) / self.shape
+    def __call__(self, log_seen: Floats, count: LaterSpells | None = None) -> Curved:
+        deepest = float(self.law.inverse(np.array(_DEEPEST)))
         within = np.minimum(log_seen, deepest)
         packed = self._tabulated(within) if count is None else self._beyond_survival(within, count)
-        size = 2 if count is None else 4
+        size = 1 + len(self.law.extra) + 2 * (count is not None)
         found = Curved(packed[0], packed[1 : 1 + size], packed[1 + size :].reshape(size, size, -1))
-        _add(found, self._log_survival(log_seen))
+        _add(found, self.law.log_survival(log_seen))
         return found
 
     def _tabulated(self, log_seen: Floats) -> Floats:
@@ -103,29 +84,29 @@ class Integral:
 
     @property
     def _spacing(self) -> float:
-        return 0.8 * resolution(self.baseline, self.shape) / self.fineness
+        return 0.8 * self.law.resolution / self.fineness
 
-    def _beyond_survival(self, log_seen: Floats, count: Count | None) -> Floats:
+    def _beyond_survival(self, log_seen: Floats, count: LaterSpells | None) -> Floats:
         """The result less log S(t), in one array. What is left is smooth, and small even far in the tail."""
         parts = []
         for start in range(0, len(log_seen), _SPELLS_AT_ONCE):
             rows = slice(start, start + _SPELLS_AT_ONCE)
             found = self._integrate(log_seen[rows], None if count is None else count.take(rows))
-            _add(found, self._log_survival(log_seen[rows]), -1)
+            _add(found, self.law.log_survival(log_seen[rows]), -1)
             parts.append(np.vstack([found.value, found.slopes, *found.information]))
         return np.hstack(parts)
 
-    def _integrate(self, log_seen: Floats, count: Count | None) -> Curved:
-        step, cover = resolution(self.baseline, self.shape), None
+    def _integrate(self, log_seen: Floats, count: LaterSpells | None) -> Curved:
+        step, cover = self.law.resolution, None
         if count is not None:
             step = min(step, 0.6 / (abs(count.slope) * np.sqrt(count.later.max() + 4) + 1e-9))
             cover = (np.log([0.3 + 0 * count.later, count.later + 10]) - count.level) / (count.slope or 1e-9)
-        log_elapsed, log_weight = rule(self.baseline, self.shape, log_seen, step, self.fineness, cover)
+        log_elapsed, log_weight = rule(self.law, log_seen, step, self.fineness, cover)
         log_total = np.logaddexp(log_elapsed, log_seen[:, None])
-        whole = self._log_survival(log_total)
+        whole = self.law.log_survival(log_total)
         if self.ended:
-            _add(whole, self._log_hazard(log_total))
-        _add(whole, self._log_hazard(log_elapsed) if self.elapsed == "same" else self._log_inflow())
+            _add(whole, self.law.log_hazard(log_total))
+        _add(whole, self.law.log_hazard(log_elapsed) if self.elapsed == "same" else self.law.log_inflow())
         counted = None if count is None else count.at(log_elapsed)
         log_terms = whole.value + log_weight + self.power * log_elapsed + (0 if counted is None else counted.value)
         top = log_terms.max(axis=1)
@@ -135,48 +116,15 @@ class Integral:
         diverges = np.maximum(posterior[:, 0], posterior[:, -1]) > 1e-7
         scores = whole.slopes if counted is None else np.concatenate([whole.slopes, counted.slopes])
         slopes = np.einsum("anj,nj->an", scores, posterior)
-        information = np.zeros((len(scores), len(scores), len(log_seen)))
-        information[:2, :2] = np.einsum("abnj,nj->abn", whole.information, posterior)
+        information, own = np.zeros((len(scores), len(scores), len(log_seen))), len(whole.slopes)
+        information[:own, :own] = np.einsum("abnj,nj->abn", whole.information, posterior)
         if counted is not None:
-            information[2:, 2:] = np.einsum("abnj,nj->abn", counted.information, posterior)
+            information[own:, own:] = np.einsum("abnj,nj->abn", counted.information, posterior)
         if not self.complete:
             # Louis (1982): the information that is missing is the posterior variance of the score.
             spread = (scores - slopes[..., None]) * np.sqrt(posterior)
             information -= np.einsum("anj,bnj->abn", spread, spread)
         return Curved(np.where(diverges, np.inf, top + np.log(total)), slopes, information)
-
-    def _log_survival(self, log_time: Floats) -> Curved:
-        z = self._standard(log_time)
-        hazard, rate = self.baseline.cumulative(z)
-        return self._in_parameters(z, -hazard, -rate, -rate * self.baseline.log_rate(z)[1])
-
-    def _log_hazard(self, log_time: Floats) -> Curved:
-        z = self.shape * log_time
-        log_rate, slope = self.baseline.log_rate(z)
-        found = self._in_parameters(
-            z, log_rate + np.log(self.shape) - log_time, slope, _BENDS[self.distribution](slope)
-        )
-        found.slopes[1] += 1
-        return found
-
-    def _log_inflow(self) -> Curved:
-        """-log(mean), shaped to add to every node."""
-        power, nudge = 1 / self.shape, 1e-6
-        value, slope = self.baseline.log_moment(power)
-        bend = (self.baseline.log_moment(power + nudge)[1] - self.baseline.log_moment(power - nudge)[1]) / (2 * nudge)
-        information = np.array([[0, 0], [0, power * slope + power**2 * bend]])
-        return Curved(np.array(-value), np.array([-1, power * slope])[:, None, None], information[..., None, None])
-
-    def _standard(self, log_time: Floats) -> Floats:
-        # Keeps 0 * infinity out of the slopes at t = 0, and where the hazard would overflow.
-        return np.clip(self.shape * log_time, -1e9, float(self.baseline.inverse(np.array(1e100))))
-
-    def _in_parameters(self, z: Floats, value: Floats, slope: Floats, bend: Floats) -> Curved:
-        """A function of z = shape (log t - eta) with two derivatives, by the chain rule."""
-        mixed = slope + z * bend
-        across = self.shape * mixed
-        information = np.stack([-(self.shape**2) * bend, across, across, -z * mixed]).reshape(2, 2, *z.shape)
-        return Curved(value, np.stack([-self.shape * slope, z * slope]), information)
 
 
 @lru_cache(maxsize=16)
@@ -187,7 +135,7 @@ def _table(integral: Integral, first: int, last: int) -> Callable[[Floats], Floa
     ends = np.array([first, last]) * _TABLE_BLOCK * integral._spacing
     # A spline is least accurate at its ends, so they lie outside the range in use.
     grid = ends[0] + np.arange(-3, steps + 4) * (ends[1] - ends[0]) / steps
-    grid = grid[integral.baseline.cumulative(integral.shape * grid)[0] < 1e4 * _DEEPEST]
+    grid = grid[integral.law.cumulative(grid) < 1e4 * _DEEPEST]
     values = integral._beyond_survival(grid, None)
     if np.isposinf(values[0]).all():
         return lambda log_seen: np.full((len(log_seen), len(values)), np.inf)
@@ -198,6 +146,7 @@ def _table(integral: Integral, first: int, last: int) -> Callable[[Floats], Floa
 
 
 def _add(to: Curved, other: Curved, sign: int = 1) -> None:
-    """Add terms in eta and log_shape, in place."""
-    for part, addend in zip((to.value, to.slopes[:2], to.information[:2, :2]), other, strict=True):
+    """Add terms in eta and the law's own parameters, in place."""
+    own = len(other.slopes)
+    for part, addend in zip((to.value, to.slopes[:own], to.information[:own, :own]), other, strict=True):
         (np.add if sign > 0 else np.subtract)(part, addend, out=part)

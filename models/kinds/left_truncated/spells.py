@@ -7,18 +7,18 @@ from numpy.polynomial import legendre
 
 from sojourn.models.core.arrays import Floats, Ints
 from sojourn.models.core.regression import Data
-from sojourn.models.kinds.left_truncated.residual import Count, Curved, Elapsed, Integral
+from sojourn.models.kinds.left_truncated.residual import Elapsed, Integral, LaterSpells
+from sojourn.models.kinds.left_truncated.standard import LAWS, Curved, Standard, differenced, standard
+from sojourn.models.laws.law import Law, Sloped
 from sojourn.models.laws.likelihood import log_likelihood
-from sojourn.models.laws.log_time import BASELINES, LogTime
 from sojourn.models.laws.rows import TIMES
 
 COUNT_TERMS = ("count_intercept", "count_log_elapsed")
-_NUDGE = 1e-7
 
 
 @dataclass(frozen=True)
-class Spells:
-    """Rows have `TIMES` and `_left`, 1 if the start is unknown. `extra` is log_shape, then any `COUNT_TERMS`.
+class SpellLikelihood:
+    """Rows have `TIMES` and `_left`, 1 if the start is unknown. `extra` is the law's, then any `COUNT_TERMS`.
 
     With `counted` they also have `_later`: on a first spell that was under way, the number of the person's later
     spells, and elsewhere NaN.
@@ -30,31 +30,34 @@ class Spells:
     fineness: int = 1
 
     @property
-    def baseline(self) -> LogTime:
-        return BASELINES[self.distribution]
+    def baseline(self) -> Law:
+        return LAWS[self.distribution]
 
     @property
     def names(self) -> tuple[str, ...]:
         return (*self.baseline.names, *(COUNT_TERMS if self.counted else ()))
 
+    def standard(self, extra: Floats) -> Standard:
+        return standard(self.distribution, extra)
+
     def log_likelihood(self, data: Data, eta: Floats, extra: Floats, *, complete: bool = False) -> Curved:
         """With `complete`, the information is what the rows would hold if the elapsed times were known."""
-        size, rows = 1 + len(extra), len(eta)
+        size, own, rows = 1 + len(extra), 1 + len(self.baseline.names), len(eta)
         found = Curved(np.zeros(rows), np.zeros((size, rows)), np.zeros((size, size, rows)))
         left = data["_left"] > 0
         if len(known := np.flatnonzero(~left)):
-            _put(found, known, self._ordinary(data, known, eta[known], extra[:1]))
+            _put(found, known, self._ordinary(data, known, eta[known], extra[: own - 1]))
         if self.counted and len(late := np.flatnonzero(~left & ~np.isnan(data["_later"]))):
             counted = _count(data, late, eta, extra).at((np.log(data["_entry"][late]) - eta[late])[:, None])
             found.value[late] += counted.value[:, 0]
-            found.slopes[2:, late], found.information[2:, 2:, late] = (part[..., 0] for part in counted[1:])
+            found.slopes[own:, late], found.information[own:, own:, late] = (part[..., 0] for part in counted[1:])
         if len(unknown := np.flatnonzero(left)):
             _put(found, unknown, self._remainder(data, unknown, eta, extra, complete=complete))
         if len(late := np.flatnonzero(left & (data["_entry"] > 0))):
             entered = self._integral(extra, ended=False)(np.log(data["_entry"][late]) - eta[late])
             found.value[late] -= entered.value
-            found.slopes[:2, late] -= entered.slopes
-            found.information[:2, :2, late] -= entered.information
+            found.slopes[:own, late] -= entered.slopes
+            found.information[:own, :own, late] -= entered.information
         return found
 
     def expected_elapsed(self, data: Data, eta: Floats, extra: Floats) -> Floats:
@@ -76,11 +79,11 @@ class Spells:
 
     def _ordinary(self, data: Data, rows: Ints, eta: Floats, extra: Floats) -> Curved:
         times = [data[name][rows] for name in TIMES]
-        here, *moved = (
-            log_likelihood(self.baseline, times[0], times[1], times[2], eta + in_eta, extra + in_shape)
-            for in_eta, in_shape in ((0, 0), (_NUDGE, 0), (0, _NUDGE))
-        )
-        return Curved(*here, np.stack([(here.slopes - there.slopes) / _NUDGE for there in moved]))
+
+        def at(shift: float, moved: Floats) -> Sloped:
+            return log_likelihood(self.baseline, times[0], times[1], times[2], eta + shift, moved)
+
+        return differenced(at, extra, eta.shape)
 
     def _remainder(
         self, data: Data, rows: Ints, eta: Floats, extra: Floats, *, complete: bool = False, power: int = 0
@@ -108,11 +111,11 @@ class Spells:
         return found
 
     def _integral(self, extra: Floats, *, ended: bool, complete: bool = False, power: int = 0) -> Integral:
-        return Integral(self.distribution, self.elapsed, float(np.exp(extra[0])), ended, complete, power, self.fineness)
+        return Integral(self.standard(extra), self.elapsed, ended, complete, power, self.fineness)
 
 
-def _count(data: Data, rows: Ints, eta: Floats, extra: Floats) -> Count:
-    return Count(data["_later"][rows], extra[1] + extra[2] * eta[rows], float(extra[2]), eta[rows])
+def _count(data: Data, rows: Ints, eta: Floats, extra: Floats) -> LaterSpells:
+    return LaterSpells(data["_later"][rows], extra[-2] + extra[-1] * eta[rows], float(extra[-1]), eta[rows])
 
 
 def _between(start: Curved, end: Curved) -> Curved:

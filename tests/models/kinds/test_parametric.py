@@ -299,7 +299,7 @@ def test_predictions_keep_rows_and_missing_values():
         ({"distribution": "piecewise", "breaks": [3, 2]}, "rise"),
         ({"distribution": "weibull", "breaks": [3]}, "needs distribution"),
         ({"distribution": "weibull", "polynomial": 2}, "log-rate"),
-        ({"distribution": "loglogistic", "form": "ph"}, "only the Weibull"),
+        ({"distribution": "loglogistic", "form": "ph"}, "have both forms"),
         ({"formula": "np.log(duration)"}, "the outcome"),
         ({"formula": "interval"}, "no column 'interval'"),
         ({"formula": "fin", "profiles": {"p": {}}}, "no value for 'fin'"),
