@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from sojourn.models.core.spec import Spec
 
 _HAZARD, _TIME = "hazard ratio", "time ratio"
+_ACCELERATED = ("weibull", "loglogistic", "exp_power", "gompertz_makeham", "compound_exponential")
 
 
 def _by_link(keys: Keys) -> Keys:
@@ -18,7 +19,7 @@ def _by_link(keys: Keys) -> Keys:
 
 
 def _by_law(keys: Keys) -> Keys:
-    on_log_time = keys.get("distribution") in ("weibull", "loglogistic", "exp_power") and keys.get("form") != "ph"
+    on_log_time = keys.get("form", "aft" if keys.get("distribution") in _ACCELERATED else "ph") == "aft"
     return {"ratio": _TIME if on_log_time else _HAZARD}
 
 
@@ -51,17 +52,11 @@ KINDS = {
     "multinomial": Traits("Multinomial", "odds ratio", prefix="destination"),
     "multistate": Traits("Multistate", "odds ratio", prefix="move", left_out=_STEPS),
     "flows": Traits("Flows", left_out=_STEPS),
-    "semi_markov": Traits(
-        "SemiMarkov",
-        _HAZARD,
-        rates=True,
-        prefix="move",
-        beside=_NAIVE,
-        smooth=True,
-    ),
+    "semi_markov": Traits("SemiMarkov", _HAZARD, rates=True, prefix="move", beside=_NAIVE, smooth=True),
     "attrition": Traits("Attrition", "odds ratio", left_out={"n_final_wave": "at the calendar's last wave"}),
-    "recurrence": Traits("Recurrence", _HAZARD, smooth=True, by_keys=_by_hazard),
-    "alternating": Traits("Alternating", rates=True),
+    "recurrence": Traits("RecurrenceTimes", _HAZARD, smooth=True, by_keys=_by_hazard),
+    "alternating": Traits("Alternating", _HAZARD, rates=True),
+    "counts": Traits("Counts", _HAZARD),
     "left_truncated": Traits("LeftTruncated", _TIME, smooth=True, beside=_SHORTCUTS),
 }
 

@@ -1,10 +1,11 @@
 """What the kinds that read a recurrence table share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import ClassVar, Literal
 
 import polars as pl
 
+from sojourn.models.core.profiles import Profile
 from sojourn.models.core.spec import Spec
 from sojourn.schemas.errors import StudyError
 from sojourn.schemas.outline import Outline
@@ -41,6 +42,11 @@ class OnRecurrence(Spec):
             )
         return found
 
+    def refuse_paths(self, profiles: Mapping[str, Profile]) -> None:
+        for name, values in profiles.items():
+            if paths := [key for key, value in values.items() if isinstance(value, list)]:
+                raise ValueError(f"profiles.{name}: {paths[0]!r} takes one value here, not a path")
+
     def cautions(self, outline: Outline, used: Iterable[str]) -> list[str]:
         """About the varying covariates among `used` and in `where`."""
         varying = [name for name in outline.varying if name in used or mentioned(self.where or "", [name])]
@@ -49,5 +55,5 @@ class OnRecurrence(Spec):
         return [
             f"{', '.join(varying)}: taken from the wave before the last event, so unknown for everyone with no event "
             "in the panel. Leaving them out overstates the hazard and can bias every effect. Use a fixed covariate "
-            "from before the window, or the forward direction."
+            'from before the window, the forward direction, or the formula of hazard = "time".'
         ]

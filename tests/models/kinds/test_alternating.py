@@ -27,7 +27,7 @@ def test_on_paper():
 
 def test_censoring_leaves_the_conditional_rates():
     fitted = alternating(TINY.with_columns(event=pl.Series([1, 0, 0, 1, 0])))
-    assert fitted.estimates == pytest.approx({"a": 2 / 16, "b": 0})
+    assert [fitted.estimates[state] for state in "ab"] == pytest.approx([2 / 16, 0])
     assert fitted.std_errors["b"] is None
     assert "no event" in fitted.coefficients["note"][1]
 
@@ -55,8 +55,8 @@ def test_model_and_cluster_covariances_agree_under_the_model():
 def test_survey_errors(design, errors):
     rows = infections().with_columns(state="sex", time=pl.col("duration") - pl.col("entry"), wave="entry")
     fitted = alternating(rows, design={"weight": "w", **design})
-    assert list(fitted.estimates.values()) == pytest.approx([0.02571295, 0.0256550218])
-    assert list(fitted.std_errors.values()) == pytest.approx(errors)
+    assert list(fitted.estimates.values())[:2] == pytest.approx([0.02571295, 0.0256550218])
+    assert list(fitted.std_errors.values())[:2] == pytest.approx(errors)
 
 
 def test_it_needs_two_states():
