@@ -152,6 +152,18 @@ ELAPSED = Declaration(
     ("model", "person_id", "spell"),
 )
 
+CLASSES = Declaration(
+    "classes",
+    "Under mass points, each person's chance of being in each class, given their fitted periods",
+    (
+        _MODEL,
+        Column("person_id", "VARCHAR", "The person", nullable=False),
+        Column("class", "INTEGER", "The class, from 1 for the largest", nullable=False, minimum=1),
+        Column("probability", "DOUBLE", "The chance; a person's add up to 1", minimum=0, maximum=1),
+    ),
+    ("model", "person_id", "class"),
+)
+
 EXPECTANCIES = Declaration(
     "expectancies",
     "Multistate life tables: the expected time in each state over a span of the clock",
@@ -230,6 +242,7 @@ RESULTS = {
         EXPECTANCIES,
         FLOWS,
         ELAPSED,
+        CLASSES,
         SUPPORT,
         PREDICTORS,
     )

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
 import polars as pl
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from sojourn.models.core.arrays import floats, levels_of
 from sojourn.models.core.compare import FRAILTY
@@ -18,12 +19,14 @@ from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.spec import Spec, WithExit, WithFormula
 from sojourn.models.core.terms import Terms
-from sojourn.models.kinds.discrete.curves import Predicted, profile_curves
-from sojourn.models.kinds.discrete.frailty import fit_frailty
+from sojourn.models.kinds.discrete.curves import Mixture, Predicted, profile_curves
+from sojourn.models.kinds.discrete.frailty import fit_frailty, normal_mixture
 from sojourn.models.kinds.discrete.links import LINKS
+from sojourn.models.kinds.discrete.mass_points import fit_mass_points, mixture
 from sojourn.models.kinds.discrete.uneven import Units, in_units, width_warnings
-from sojourn.schemas.errors import StudyError
+from sojourn.schemas.errors import StudyError, listing
 from sojourn.schemas.outline import Outline
+from sojourn.schemas.study.section import code_text
 
 CLOCK = ("period", "t_start", "t_stop", "width")
 
@@ -32,7 +35,8 @@ class Discrete(WithFormula, WithExit):
     link: Literal["logit", "cloglog", "probit"] = "logit"
     engine: Literal["sojourn", "statsmodels"] | None = None
     correlation: Literal["exchangeable"] | None = None
-    frailty: Literal["normal"] | None = None
+    frailty: Literal["normal", "mass_points"] | None = None
+    points: int = Field(2, ge=2, le=8)
     uneven: Literal["exact"] | None = None
 
     @model_validator(mode="after")
@@ -41,6 +45,8 @@ class Discrete(WithFormula, WithExit):
             raise ValueError("statsmodels fits no frailty. Remove `frailty`, or `engine` and `correlation`")
         if self.uneven and (self.frailty or self.correlation or self.engine == "statsmodels"):
             raise ValueError('uneven = "exact" goes with no `frailty`, `correlation` or engine = "statsmodels"')
+        if "points" in self.model_fields_set and self.frailty != "mass_points":
+            raise ValueError('`points` needs frailty = "mass_points"')
         if self.correlation and self.engine == "sojourn":
             raise ValueError('`correlation` needs engine = "statsmodels"')
         for name, values in self.profiles.items():
@@ -51,7 +57,7 @@ class Discrete(WithFormula, WithExit):
         return "person_spell_period"
 
     def columns(self, outline: Outline) -> list[str]:
-        return ["period", "width"]
+        return ["period", "width", *["state", "person_id"] * (self.frailty == "mass_points")]
 
     def joins_rows(self) -> bool:
         return bool(self.frailty or self.correlation)
@@ -76,8 +82,10 @@ class Discrete(WithFormula, WithExit):
             getattr(smaller, key) != getattr(self, key) for key in ("link", "correlation", "uneven")
         ):
             return None
-        if smaller.frailty and not self.frailty:
+        if smaller.frailty and (smaller.frailty, smaller.points) != (self.frailty, self.points):
             return None
+        if self.frailty == "mass_points" and not smaller.frailty:
+            raise StudyError("compare: a test of the number of classes has no chi-square law. See last_class_gain.")
         return [FRAILTY] if self.frailty and not smaller.frailty else []
 
     def fit(self, sample: Sample) -> Result:
@@ -89,7 +97,9 @@ class Discrete(WithFormula, WithExit):
             sample = replace(sample, variance="cluster")
         regression = self._regression(sample)
         maximum = regression.maximise(regression.start(link.link(min(sample.n_events / sample.n_rows, 0.9))))
-        if self.frailty:
+        if self.frailty == "mass_points":
+            result = fit_mass_points(regression, link, maximum, self.points)
+        elif self.frailty:
             result = fit_frailty(regression, link, maximum)
         elif self.correlation:
             from sojourn.models.kinds.discrete.engine import fit_gee
@@ -109,8 +119,22 @@ class Discrete(WithFormula, WithExit):
                 rows = profile_frame(values, clock)
                 x = regression.terms.new_matrix(rows, f"profiles.{name}")
                 predicted = Predicted.of(link, result.estimates, x, floats(rows, "width"))
-                result.curves += profile_curves(name, predicted, rows, frailty=bool(self.frailty))
+                result.curves += profile_curves(
+                    name, predicted, rows, self._mixture(result, values.get("state"), f"profiles.{name}")
+                )
         return result
+
+    def _mixture(self, result: Result, state: Any, place: str) -> Mixture | None:
+        if self.frailty != "mass_points":
+            return normal_mixture if self.frailty else None
+        assert result.predictor is not None
+        states = result.predictor["states"]
+        state = (
+            states[0] if len(states) == 1 else None if state is None or isinstance(state, list) else code_text(state)
+        )
+        if state not in states:
+            raise StudyError(f"{place}: the classes differ by state, so this needs one of {listing(states)}.")
+        return partial(mixture, len(states), states.index(state))
 
     def _regression(self, sample: Sample) -> Regression:
         link, joined = LINKS[self.link], self.joins_rows()
@@ -141,7 +165,7 @@ class Discrete(WithFormula, WithExit):
         return self.profiles
 
     def predict(self, stored: Mapping[str, Any], frame: pl.DataFrame) -> pl.DataFrame:
-        """The hazard of each row's period; with frailty, that of a person at its mean."""
+        """The hazard of each row's period; with frailty, that of a person at its mean, or in class 1."""
         x = Terms.from_json(stored["terms"]).new_matrix(frame, "the new rows")
         width = floats(frame, "width") if "width" in frame else np.full(frame.height, float(stored["width"]))
         hazard = Predicted.of(LINKS[self.link], Estimates.from_json(stored["estimates"]), x, width).hazard()

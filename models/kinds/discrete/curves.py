@@ -1,11 +1,11 @@
 """Fitted hazard and survival curves of a discrete-time model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import polars as pl
-from scipy import special
 
 from sojourn.models.core.arrays import Flags, Floats, floats
 from sojourn.models.core.estimates import Estimates, critical
@@ -15,6 +15,8 @@ from sojourn.models.kinds.discrete.links import Link
 
 # A diverging predictor past this is at its limit; short of it, two infinite terms pull against each other.
 _LIMIT = 20.0
+# From the parameters that follow the formula's: what each class of people adds to the predictor, and their shares.
+Mixture = Callable[[Floats], tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True)
@@ -28,16 +30,18 @@ class Predicted:
     width: Floats
     eta: Floats
     at_limit: Flags
+    # The formula's columns.
+    size: int
 
     @classmethod
     def of(cls, link: Link, estimates: Estimates, x: Floats, width: Floats) -> Self:
-        x = np.pad(x, ((0, 0), (0, len(estimates.names) - x.shape[1])))
+        x = np.pad(x, ((0, 0), (0, len(estimates.names) - (size := x.shape[1]))))
         eta, diverges = x @ estimates.theta, estimates.diverges(x)
         step = link.cumulative(np.nan_to_num(eta), width)
         at_limit = diverges & ((step > _LIMIT) | (step < np.exp(-_LIMIT)))
         unknown = estimates.undetermined(x) | (diverges & ~at_limit)
         eta = np.where(unknown, np.nan, np.where(at_limit, np.copysign(np.inf, eta), eta))
-        return cls(link, estimates, x, width, eta, at_limit)
+        return cls(link, estimates, x, width, eta, at_limit, size)
 
     def hazard(self) -> tuple[Floats, Floats, Floats, Floats]:
         """The hazard, the ends of its band on the link's scale, and its standard error."""
@@ -50,7 +54,7 @@ class Predicted:
             return hazard, low, high, (1 - hazard) * self.link.cumulative_slope(self.eta, self.width) * error
 
 
-def profile_curves(name: str, predicted: Predicted, clock: pl.DataFrame, frailty: bool) -> list[pl.DataFrame]:
+def profile_curves(name: str, predicted: Predicted, clock: pl.DataFrame, frailty: Mixture | None) -> list[pl.DataFrame]:
     """Survival is the product of 1 - hazard over the periods of `clock`, as long as they follow without a hole."""
     period, start, stop = (floats(clock, column) for column in ("period", "t_start", "t_stop"))
     hole = np.where(np.cumsum(np.append(False, start[1:] != stop[:-1])) > 0, np.nan, 0)
@@ -64,20 +68,20 @@ def profile_curves(name: str, predicted: Predicted, clock: pl.DataFrame, frailty
         curve(name, "hazard", period, *predicted.hazard()),
         survival_curve(name, stop, cumulative, error, estimates.df),
     ]
-    return curves + _population_curves(name, predicted, period, stop, hole) if frailty else curves
+    return curves + _population_curves(name, predicted, period, stop, hole, frailty) if frailty else curves
 
 
 def _population_curves(
-    name: str, predicted: Predicted, period: Floats, stop: Floats, hole: Floats
+    name: str, predicted: Predicted, period: Floats, stop: Floats, hole: Floats, frailty: Mixture
 ) -> list[pl.DataFrame]:
     """Averages over the frailty of those who start a spell. The frail leave first, so this hazard falls faster."""
-    nodes, weights = special.roots_hermitenorm(80)
     estimates, fixed = predicted.estimates, predicted.at_limit | np.isnan(predicted.eta)
 
     def cumulative(theta: Floats) -> Floats:
-        eta = np.where(fixed, predicted.eta, predicted.x @ theta) + theta[-1] * nodes[:, None]
+        shifts, shares = frailty(theta[predicted.size :])
+        eta = np.where(fixed, predicted.eta, predicted.x @ theta) + shifts[:, None]
         own = np.cumsum(predicted.link.cumulative(eta, predicted.width), axis=1)
-        return np.asarray(-np.log(weights @ np.exp(-own) / weights.sum()) + hole)
+        return np.asarray(-np.log(shares @ np.exp(-own)) + hole)
 
     def log_step(theta: Floats) -> Floats:
         return np.log(np.diff(cumulative(theta), prepend=0))

@@ -44,15 +44,24 @@ class Persons:
         assert values is not None
         return np.add.reduceat(values, self.starts)
 
+    def times(self, multiplier: Floats) -> "Persons":
+        return replace(self, weight=self.weight * multiplier[self.block.person[self.starts]])
+
     def slopes(self, link: Link, eta: Floats, intercept: Floats) -> Slopes:
         return link.slopes(self.block.data, eta + self.by_row(intercept), _NO_EXTRA)
+
+
+def normal_mixture(extra: Floats) -> tuple[Floats, Floats]:
+    """Intercepts and their shares that stand for a normal law, given its sd."""
+    nodes, weights = special.roots_hermitenorm(80)
+    return extra[0] * nodes, weights / weights.sum()
 
 
 def fit_frailty(regression: Regression, link: Link, pooled: Maximum) -> Result:
     """`regression` has uncollapsed rows, and `pooled` is its maximum with no frailty."""
     sample = regression.sample
     rows, warnings = with_unseen_periods(sample, regression.terms)
-    persons = (regression.blocks if rows is None else regression.blocks_of(rows, "_given")).keep(_persons)
+    persons = (regression.blocks if rows is None else regression.blocks_of(rows, "_given")).keep(persons_of)
     gram = np.pad(regression.gram, (0, 1))
     gram[-1, -1] = sample.n_rows
     theta = np.append(pooled.theta, 0.7)
@@ -71,10 +80,7 @@ def fit_frailty(regression: Regression, link: Link, pooled: Maximum) -> Result:
         )
 
     def refit(multiplier: Floats) -> Refitted:
-        def reweighted(shard: Persons) -> Persons:
-            return replace(shard, weight=shard.weight * multiplier[shard.block.person[shard.starts]])
-
-        found = regression.own(_fit(link, persons.view(reweighted), theta, gram, nodes)[0])
+        found = regression.own(_fit(link, persons.view(lambda shard: shard.times(multiplier)), theta, gram, nodes)[0])
         return Refitted(found.estimate, found)
 
     scores = partial(persons.view, partial(_scores, link, theta, nodes))
@@ -110,7 +116,7 @@ def frailty_coefficients(result: Result) -> pl.DataFrame:
     )
 
 
-def _persons(block: Block) -> Persons:
+def persons_of(block: Block) -> Persons:
     """The integral that a late entry is conditioned on counts as a person with the opposite weight."""
     given = block.data.get("_given", 0)
     starts, rows = (
