@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from sojourn.models.simulation import processes, teachers
+from sojourn.models.core.arrays import Floats
+from sojourn.models.simulation import imperfect, processes, teachers
 from sojourn.models.simulation.processes import EFFECTS, LEAVING, LOG_RATE, SHAPE
 
 # People times waves in one batch. It is fixed, because the draws depend on it.
@@ -91,6 +92,50 @@ def _of_events(draw: Callable[[int, np.random.Generator, int], pl.DataFrame], ke
     return Process(draw, 5000, 21, study, dict.fromkeys(_DIRECTIONS, truth | EFFECTS))
 
 
+_WORK = '[panel]\nstate = "work{wave}"\nstates = { out = 0, work = 1 }\n'
+_COLLEGE = '\n[covariates]\nfixed = ["college"]\n'
+_FRESH = '\n[spells]\nfirst_spell = "fresh"\n'
+
+
+def _of_careers(
+    draw: Callable[[int, np.random.Generator, int], pl.DataFrame], keys: str, rates: Floats, wrong: dict[str, float]
+) -> Process:
+    """Weibull spells in and out of work, seen through one fault of a panel."""
+    seams = f"seam_every = {imperfect.SEAM_EVERY}\n" * ("seam_copy" in wrong)
+    study = f'{_WORK}{seams}{_COLLEGE}\n[models.moves]\nkind = "semi_markov"\nformula = "college"\n{keys}'
+    truth = {}
+    for move, rate, effect, shape in zip(
+        ("out->work", "work->out"), rates, imperfect.COLLEGE, imperfect.SHAPES, strict=True
+    ):
+        truth |= {move: rate, f"{move}:college": effect, f"{move}:log_shape": np.log(shape)}
+    return Process(draw, 3000, 16, lambda waves: study, {"moves": truth | wrong})
+
+
+def _attrition_study(waves: int) -> str:
+    return f"""[panel]
+event = "event{{wave}}"
+
+[covariates]
+varying = {{ poor = "poor{{wave}}" }}
+{_FRESH}
+[design]
+attrition = "poor"
+
+# The chance of a job's end, over the poor and the others together. The poor drop out, so without weights it is too low.
+[models.weighted]
+kind = "discrete"
+
+[models.unweighted]
+kind = "discrete"
+weighted = false
+"""
+
+
+def _classes_study(waves: int) -> str:
+    model = '\n[models.exit]\nkind = "discrete"\nformula = "C(state) + college"\nfrailty = "mass_points"\npoints = 2\n'
+    return _WORK + _COLLEGE + _FRESH + model
+
+
 PROCESSES = {
     "teachers": Process(
         teachers.teachers,
@@ -109,5 +154,23 @@ PROCESSES = {
         60,
         _alternating_study,
         {"backward": LEAVING | {f"{state}:joint": rate for state, rate in LEAVING.items()}, "forward": LEAVING},
+    ),
+    "short_spells": _of_careers(imperfect.short_spells, "", imperfect.HASTE * imperfect.RATES, {}),
+    "misreports": _of_careers(
+        imperfect.misreports,
+        "misclassification = true\n",
+        imperfect.RATES,
+        dict(zip(("reported[out as work]", "reported[work as out]"), imperfect.MISREPORTS, strict=True)),
+    ),
+    "seams": _of_careers(imperfect.seams, "seams = true\n", imperfect.RATES, {"seam_copy": imperfect.SEAM_COPY}),
+    "attrition": Process(
+        imperfect.attrition,
+        8000,
+        10,
+        _attrition_study,
+        {"attrition": imperfect.STAYING, "weighted": imperfect.LOSING_OVERALL},
+    ),
+    "classes": Process(
+        imperfect.classes, 2000, 20, _classes_study, {"exit": imperfect.ENDING | imperfect.SECOND_CLASS}
     ),
 }

@@ -1,11 +1,11 @@
 """Panels that lose people, misreport states, copy interviews, miss short spells or hide classes.
 
-`work{wave}` is 1 in work, 0 out of it, and NULL where the person was not seen.
+`work{wave}` is 1 in work and 0 out of it.
 """
 
 import numpy as np
 import polars as pl
-from scipy.special import gamma
+from scipy.special import gamma, logit
 
 from sojourn.models.core.arrays import Flags, Floats
 
@@ -16,9 +16,11 @@ HASTE = 2.5
 # The chance that "out" and that "work" is reported as the other.
 MISREPORTS = np.array([0.03, 0.015])
 SEAM_EVERY, SEAM_COPY = 4, 0.35
-# Logits: of losing work in a step, and of being seen at the next wave.
-LOSING = {"Intercept": -3.0, "poor": 1.6}
-STAYING = {"Intercept": 3.2, "poor": -1.8}
+# Half of the people are poor at each wave. The chance of a job's end in a step, for the others and for them.
+LOSING = np.array([0.04, 0.24])
+LOSING_OVERALL = {"Intercept": float(logit(LOSING.mean()))}
+# The logit of being seen at the next wave.
+STAYING = {"Intercept": 3.2, "poor": -1.5}
 # The logit of a spell's end, and the share of the second class with its shifts.
 ENDING = {"Intercept": -0.8, "C(state)[T.work]": -2.0, "college": -0.4}
 SECOND_CLASS = {"class2:share": 0.25, "class2:out": -1.2, "class2:work": 1.8}
@@ -43,15 +45,14 @@ def seams(people: int, rng: np.random.Generator, waves: int) -> pl.DataFrame:
 
 
 def attrition(people: int, rng: np.random.Generator, waves: int) -> pl.DataFrame:
-    """All begin work at wave 1. `poor{wave}`, which changes for a tenth in each step, drives job loss and dropout."""
-    work, poor, seen = np.ones((3, waves, people), dtype=bool)
-    poor[0] = rng.random(people) < 0.5
+    """`poor{wave}` changes for a tenth in each step, and drives both dropping out and `event{wave}`, a job's end."""
+    event, poor, seen = np.zeros((3, waves, people), dtype=bool)
+    poor[0], seen[0] = rng.random(people) < 0.5, True
     for wave in range(1, waves):
-        losing, staying = (logit["Intercept"] + logit["poor"] * poor[wave - 1] for logit in (LOSING, STAYING))
-        work[wave] = work[wave - 1] ^ (rng.logistic(size=people) < np.where(work[wave - 1], losing, -1))
-        seen[wave] = seen[wave - 1] & (rng.logistic(size=people) < staying)
-        poor[wave] = poor[wave - 1] ^ (rng.random(people) < 0.1)
-    return pl.DataFrame(_series("work", work, seen) + _series("poor", poor, seen))
+        event[wave] = rng.random(people) < LOSING[poor[wave - 1].astype(int)]
+        stays = rng.logistic(size=people) < STAYING["Intercept"] + STAYING["poor"] * poor[wave - 1]
+        seen[wave], poor[wave] = seen[wave - 1] & stays, poor[wave - 1] ^ (rng.random(people) < 0.1)
+    return pl.DataFrame(_series("event", event, seen) + _series("poor", poor, seen))
 
 
 def classes(people: int, rng: np.random.Generator, waves: int) -> pl.DataFrame:
@@ -61,8 +62,8 @@ def classes(people: int, rng: np.random.Generator, waves: int) -> pl.DataFrame:
     in_work = level + ENDING["C(state)[T.work]"] + SECOND_CLASS["class2:work"] * second
     work = np.ones((waves, people), dtype=bool)
     for wave in range(1, waves):
-        logit = np.where(work[wave - 1], in_work, level + SECOND_CLASS["class2:out"] * second)
-        work[wave] = work[wave - 1] ^ (rng.logistic(size=people) < logit)
+        ending = np.where(work[wave - 1], in_work, level + SECOND_CLASS["class2:out"] * second)
+        work[wave] = work[wave - 1] ^ (rng.logistic(size=people) < ending)
     return wide(college, work)
 
 

@@ -12,7 +12,10 @@ import typer
 if TYPE_CHECKING:
     import polars as pl
 
-_PROCESSES = "teachers, poisson, time_varying, ageing, weibull or alternating."
+_PROCESSES = (
+    "teachers, poisson, time_varying, ageing, weibull or alternating; or an imperfect panel: short_spells, misreports, "
+    "seams, attrition or classes."
+)
 
 
 def simulate(

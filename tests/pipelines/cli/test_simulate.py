@@ -27,7 +27,7 @@ def test_the_study_recovers_the_true_parameters(process, tmp_path, capsys):
     invoke(capsys, "simulate", process, "-o", tmp_path / "it's.csv")
     found = coefficients(tmp_path / "it's.toml")
     truth = pl.read_csv(tmp_path / "it's.truth.csv").rows()
-    assert len(truth) >= 4
+    assert len(truth) >= 3
     for model, term, value in truth:
         estimate, error = found[model, term]
         assert abs(estimate - value) < 3.5 * error, (model, term)
