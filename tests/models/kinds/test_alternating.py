@@ -66,3 +66,40 @@ def test_it_needs_two_states():
         alternating(TINY, where="state = 'a'")
     with pytest.raises(StudyError, match="section 5"):
         alternating(TINY.with_columns(prior_events=pl.int_range(5)), where="prior_events = 1")
+
+
+def since_the_origin(people, length):
+    """Everyone began in a, up to `length` ago. a is left at the rate 0.2 exp(0.5 x), and b at 0.4."""
+    rng = np.random.default_rng(1)
+    x, age = rng.integers(2, size=people), rng.uniform(length / 2, length, people)
+    changes = np.cumsum(rng.exponential(size=(60, people)) / np.tile([0.2 * np.exp(0.5 * x), 0.4 + 0 * x], (30, 1)), 0)
+    count = (changes < age).sum(axis=0)
+    time = age - np.where(count, changes[count - 1, np.arange(people)], 0)
+    return pl.DataFrame(
+        {"state": np.where(count % 2, "b", "a"), "time": time, "event": count > 0, "x": x, "age": age, "wave": 1}
+    )
+
+
+def assert_joint_recovers(fitted):
+    for term, truth in {"a:joint": 0.2, "a:joint:x": 0.5, "b:joint": 0.4, "b:joint:x": 0}.items():
+        assert abs(fitted.estimates[term] - truth) < 3 * fitted.std_errors[term]
+
+
+def test_a_formula_under_censoring():
+    rows = since_the_origin(6000, 60).with_columns(time=pl.col("time").clip(0, 3), event=pl.col("time") < 3)
+    fitted = alternating(rows, formula="x", running_for=30)
+    assert_joint_recovers(fitted)
+    assert fitted.std_errors["b:joint"] < fitted.std_errors["b"]
+    cell = rows.filter(state="a", x=1)
+    assert fitted.predict(pl.DataFrame({"x": [1]}))["rate[a]"][0] == pytest.approx(
+        cell["event"].sum() / cell["time"].sum()
+    )
+
+
+def test_a_known_origin_needs_no_equilibrium():
+    fitted = alternating(since_the_origin(6000, 3), formula="x", origin={"state": "'a'", "time": "age"})
+    assert_joint_recovers(fitted)
+    assert fitted.estimates["a"] < 0.1
+    assert "Read the joint ones" in fitted.summary["message"]
+    with pytest.raises(FitError, match="past `origin`"):
+        alternating(TINY, origin={"state": "'a'", "time": "4"})

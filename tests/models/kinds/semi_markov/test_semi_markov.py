@@ -48,7 +48,12 @@ def test_a_misclassified_chain_equals_msm():
 
 @pytest.mark.parametrize(
     "design",
-    [{}, {"weight": "w"}, {"weight": "w", "strata": "stratum", "psu": "psu"}, {"weight": "w", "replicates": "r{n}", "fay": 0.5}],
+    [
+        {},
+        {"weight": "w"},
+        {"weight": "w", "strata": "stratum", "psu": "psu"},
+        {"weight": "w", "replicates": "r{n}", "fay": 0.5, "multipliers": True},
+    ],
 )
 def test_constant_rates_equal_markov_under_each_variance_and_in_batches(design):
     tables = tables_of(three_states(), covariates={"fixed": ["x"]}, spells={"absorbing": "d"}, design=design)
