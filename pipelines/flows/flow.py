@@ -1,6 +1,7 @@
 """A run as a Prefect flow. Each step is a task that logs what it found, and materializes its tables or its model."""
 
 import re
+import time
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
@@ -49,14 +50,6 @@ class Live:
     work: ClassVar[ContextVar[Callable[[], State[Any] | None]]] = ContextVar("work")
 
 
-class ModelsFailedError(FitError):
-    """Marks the flow run as failed, after publishing."""
-
-    def __init__(self, outcome: Outcome) -> None:
-        super().__init__(f"Published, but these models failed. {_reasons(outcome.failed)}")
-        self.outcome = outcome
-
-
 @flow(name="sojourn", persist_result=False, retries=0)
 def run_study(
     study: str | Path,
@@ -67,36 +60,34 @@ def run_study(
     accept: bool = False,
 ) -> Outcome:
     """Read a study's source, derive and validate spells, fit its models, and publish its warehouse."""
-    attended = Live.call.get() is not None
-    delays = ATTENDED_DELAYS if attended else SCHEDULED_DELAYS
-    retried = attempt.with_options(retries=len(delays), retry_delay_seconds=delays, retry_condition_fn=_is_passing)
-    outcome: Outcome = retried(study, warehouse, force, memory, executor, accept)
-    if outcome.failed:
-        raise ModelsFailedError(outcome)
-    if not attended:
-        announce(f"{study}: run {outcome.run_id} {'published' if outcome.computed else 'found nothing changed'}")
-    return outcome
-
-
-def attempt_run(
-    study: str | Path, warehouse: str | Path | None, force: bool, memory: int | str, executor: str | None, accept: bool
-) -> Outcome:
-    """The steps share one private copy of the warehouse, so a retry repeats them together."""
     call = Live.call.get()
     given = call.options if call else RunOptions(force, memory_bytes(memory), executor_named(executor), accept=accept)
 
     def notify(message: str) -> None:
         get_run_logger().warning("%s", message)
-        given.notify(message) if call else announce(f"{study}: {message}")
+        if call:
+            given.notify(message)
+        else:
+            announce(f"{study}: {message}")
 
-    options = replace(given, notify=notify, perform=Tasks().perform, flow_run=runtime.flow_run.id)
-    outcome = execute(*load(call.study if call else study, warehouse), options)
+    # The steps share one private copy of the warehouse, so Prefect cannot try one again alone.
+    for delay in [*(ATTENDED_DELAYS if call else SCHEDULED_DELAYS), None]:
+        options = replace(given, notify=notify, perform=Tasks().perform, flow_run=runtime.flow_run.id)
+        try:
+            outcome = execute(*load(call.study if call else study, warehouse), options)
+            break
+        except PassingError as error:
+            if delay is None:
+                raise
+            get_run_logger().warning("%s Trying again in %g s.", error, delay)
+            time.sleep(delay)
     if call:
         call.outcome = outcome
+    if outcome.failed:
+        raise FitError(f"Published, but these models failed. {_reasons(outcome.failed)}")
+    if not call:
+        announce(f"{study}: run {outcome.run_id} {'published' if outcome.computed else 'found nothing changed'}")
     return outcome
-
-
-attempt = task(attempt_run, name="attempt", **_PLAIN)
 
 
 @dataclass
@@ -126,8 +117,9 @@ class Tasks:
         assets = AssetContext.get()
         assert assets is not None
         assets.upstream_assets.clear()  # a step waits for the one before it, but may not read what that made
+        get_run_logger().info("%s", f"{step.name}: kept from the last run" if step.kept else step.label)
         output = work()
-        _log(run, step, output)
+        _log(output)
         for name in step.makes:
             made, is_model = asset(run.edition.path, name), name.partition(".")[0] == "models"
             rows = None if is_model else run.rows_of(name)
@@ -139,8 +131,7 @@ class Tasks:
             else:  # this study has no such table
                 assets.downstream_assets.discard(made)
         if failed := output.get("failed"):
-            # Were it raised, Prefect would show the other steps as rolled back, though they will be published.
-            return Failed(message=_reasons(failed), data=FitError(_reasons(failed)))
+            return Failed(message=_reasons(failed), data=FitError(_reasons(failed)))  # raised, it would roll back
         if step.name == "publish":  # still under the lock, so that the summary is of this run
             _attach(run, [step for step, _ in self.done])
         return Completed(name="Cached", message="Kept from the last run") if step.kept else None
@@ -150,7 +141,7 @@ def _work() -> State[Any] | None:
     return Live.work.get()()
 
 
-def _log(run: Run, step: Step, output: Output) -> None:
+def _log(output: Output) -> None:
     log = get_run_logger()
     if counts := [count for count in output.get("counts", ()) if count["n"]]:
         log.info("%s", "\n".join("{step}: {n:,} {unit} {outcome}".format(**count) for count in counts))
@@ -180,8 +171,10 @@ def call_flow(study: Study, warehouse: Path, options: RunOptions) -> Outcome:
     try:
         named = run_study.with_options(flow_run_name=slug(study.name))
         return named(str(study.file), str(warehouse), options.force, options.memory, options.executor, options.accept)
-    except ModelsFailedError as failure:
-        return failure.outcome
+    except FitError:
+        if call.outcome is None:
+            raise
+        return call.outcome
     except httpx.HTTPError as error:
         if call.outcome is None:
             raise PassingError(f"Prefect's server stopped answering, and nothing was published: {error}") from error
@@ -189,10 +182,6 @@ def call_flow(study: Study, warehouse: Path, options: RunOptions) -> Outcome:
         return call.outcome
     finally:
         Live.call.reset(token)
-
-
-def _is_passing(task: Any, task_run: Any, state: State[Any]) -> bool:
-    return isinstance(state.result(raise_on_failure=False), PassingError)
 
 
 def _reasons(failed: dict[str, str]) -> str:

@@ -34,6 +34,9 @@ _TEMPORARY = {
     "PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION": "false",
     "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": "false",
     "PREFECT_SERVER_EVENTS_STREAM_OUT_ENABLED": "false",
+    # Written every few seconds and at the end. One by one, a backlog would be lost when the server stops.
+    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "1000",
+    "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_BATCH_SIZE": "1000",
 }
 
 
@@ -132,7 +135,7 @@ def own_server(*, scheduling: bool, ports: Sequence[int] = (0,)) -> Iterator[Ser
             assert process.stdin is not None and process.stdout is not None
             process.stdin.close()
             try:
-                process.wait(timeout=10)
+                process.wait(timeout=15)
             except subprocess.TimeoutExpired:
                 process.kill()
                 process.wait()

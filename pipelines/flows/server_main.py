@@ -16,7 +16,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
-_GRACE_SECONDS = 5
+_GRACE_SECONDS = 10
 
 
 def _listen(ports: list[int]) -> socket.socket:
@@ -67,9 +67,13 @@ def main(mode: str, ports: list[int]) -> None:
 
     gc.disable()  # nearly all that the imports make stays
     import uvicorn
-    from prefect.server.api.server import create_app
+    from prefect.server import api
 
-    app = create_app(ephemeral=mode == "temporary")
+    if mode == "temporary":
+        # FastAPI builds each router that a request passes on its way, so those that a run calls go first.
+        called = [part.router for part in (api.flows, api.flow_runs, api.logs, api.artifacts, api.events)]
+        vars(api.server)["API_ROUTERS"] = (*called, *(each for each in api.server.API_ROUTERS if each not in called))
+    app = api.server.create_app(ephemeral=mode == "temporary")
     gc.freeze()
     gc.enable()
     server = uvicorn.Server(uvicorn.Config(app, log_level="error", lifespan="on", timeout_graceful_shutdown=1))

@@ -2,18 +2,16 @@
 
 import os
 import sys
-import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from importlib import import_module
 from pathlib import Path
 
 from sojourn.pipelines.flows.importing import quiet_prefect
 from sojourn.pipelines.flows.server import Server, own_server, serving_now
-from sojourn.pipelines.host import environment, users_prefect_home
+from sojourn.pipelines.host import environment, prefect_home, users_prefect_home
 from sojourn.schemas.errors import PassingError, SojournError
 
 
@@ -45,7 +43,7 @@ def prefect_session(
         from prefect.settings import temporary_settings
 
         if server is not None:
-            for name in meanwhile:
+            for name in (*meanwhile, "fastapi.encoders"):  # Prefect imports the last when a flow is called
                 if server.is_starting:
                     import_module(name)
             api = f"{server.address()}/api"
@@ -53,13 +51,21 @@ def prefect_session(
         assert api is not None
         if password := served.get(api.rstrip("/").replace("//localhost:", "//127.0.0.1:")):
             stack.enter_context(_past_any_proxy())
-            # On loopback, a server that does not answer within seconds is gone.
-            settings = {"api.url": api, "api.auth_string": password, "client.max_retries": 2}
-            stack.enter_context(temporary_settings({**settings, "telemetry.enable_resource_metrics": False}))
+            settings = {
+                "api.url": api,
+                "api.auth_string": password,
+                # On loopback, a server that does not answer within seconds is gone.
+                "client.max_retries": 2,
+                # It is of this release, and asks for no CSRF token.
+                "client.server_version_check_enabled": False,
+                "client.csrf_support_enabled": False,
+                # Prefect stores a failed flow's error, whatever the flow says.
+                "results.local_storage_path": prefect_home() / "storage",
+                "telemetry.enable_resource_metrics": False,
+            }
+            stack.enter_context(temporary_settings(settings))
         if server is None:
             _require_answer(api)
-        elif not scheduling:
-            stack.callback(_await_task_runs, datetime.now(UTC))
         stack.callback(_flush, server)
         yield Session(api, server)
 
@@ -121,18 +127,3 @@ def _flush(server: Server | None) -> None:
     with ThreadPoolExecutor(2) as pool:
         for worker in (EventsWorker, APILogWorker):
             pool.submit(worker.drain_all, timeout=seconds)
-
-
-def _await_task_runs(since: datetime) -> None:
-    """The server records tasks a little behind. Stopped too soon, it would show the last ones as running for ever."""
-    from prefect.client.orchestration import get_client
-    from prefect.client.schemas.filters import FlowRunFilter
-
-    limit, ours = time.monotonic() + 5, FlowRunFilter.model_validate({"start_time": {"after_": since}})
-    with suppress(Exception), get_client(sync_client=True) as client:
-        ended = [run.id for run in client.read_flow_runs(flow_run_filter=ours) if run.end_time]
-        while ended and time.monotonic() < limit:
-            tasks = client.read_task_runs(flow_run_filter=FlowRunFilter.model_validate({"id": {"any_": ended}}))
-            if tasks and all(task.end_time for task in tasks):
-                return
-            time.sleep(0.05)

@@ -14,7 +14,7 @@ _PLAIN = (".csv", ".tsv", ".txt", ".csv.gz", ".parquet")
 _SHARED = ("numpy", "polars", "pyarrow")
 _LATER = ("pandas", "sojourn.pipelines.steps.derive", "pandera.polars")
 # All that a run will import, for a caller who has time to spare.
-ESTIMATORS = (*_SHARED, *_LATER, "sojourn.pipelines.steps.fitting")
+ESTIMATORS = (*_SHARED, *_LATER, "sojourn.pipelines.steps.fitting", "formulaic", "scipy.optimize")
 # Reading more than this is long work, which a misspelt key should not wait for.
 _MOST_BYTES = 100 * 10**6
 

@@ -32,7 +32,7 @@ timezone = "Europe/Oslo"
 on_failure = "tee -a 'told $HOME.txt'"
 on_failure_block = "custom-webhook/team"
 """
-STEPS = ["attempt", "ingest", "derive", "validate", "diagnose", "plan", "compare", "publish"]
+STEPS = ["ingest", "derive", "validate", "diagnose", "plan", "compare", "publish"]
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -72,12 +72,12 @@ class Serve:
     def flow_run(self, flow_run):
         return self.ask("flow_runs", flow_runs={"id": {"any_": [flow_run]}})[0]
 
-    def tasks(self, flow_run):
-        """The state of each task, once all have ended."""
+    def tasks(self, flow_run, last="publish"):
+        """The state of each task, once the server has heard of the last."""
 
         def ended():
             found = self.ask("task_runs", flow_runs={"id": {"any_": [flow_run]}})
-            return all(task["end_time"] for task in found) and found
+            return any(task["name"] == last and task["end_time"] for task in found) and found
 
         return {re.sub(r"-\w{3}$", "", task["name"]): task["state_name"] for task in wait_for(ended)}
 
@@ -183,7 +183,7 @@ def test_a_refused_run_is_a_failed_flow_run_and_is_not_tried_again(serve, tmp_pa
     [refused] = list_runs(project.warehouse)
     state = serve.flow_run(refused.flow_run)["state"]
     assert state["type"] == "FAILED" and "panel.csv" in error and refused.message in state["message"]
-    assert serve.tasks(refused.flow_run) == {"attempt": "Failed", "ingest": "Failed"}
+    assert serve.tasks(refused.flow_run, "ingest") == {"ingest": "Failed"}
 
 
 def test_the_flow_is_a_subflow_of_a_users_own(serve, tmp_path):
