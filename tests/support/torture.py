@@ -14,19 +14,21 @@ import signal
 import sys
 import tempfile
 import time
+import tomllib
+import traceback
 from collections import Counter
 from contextlib import ExitStack, contextmanager
-from importlib import import_module
 from itertools import cycle
 from pathlib import Path
 from unittest.mock import patch
 
-from sojourn.pipelines.steps.preload import ESTIMATORS
+from sojourn.pipelines.host import versions as installed
 from sojourn.schemas.errors import PassingError
+from sojourn.schemas.study import Study
 from sojourn.warehouse.connection import open_read_only
-from sojourn.warehouse.history import list_runs
 from sojourn.warehouse.store import versions
-from support.project import ANALYST, STUDY, Project
+from sojourn.warehouse.store.workspace import Workspace
+from support.project import ANALYST, Project
 
 # Besides a plain rebuild: a log that an analyst's killed client left, an older format, and no warehouse yet.
 SCENES = ("rebuild", "log", "migration", "first")
@@ -34,6 +36,13 @@ FAULTS = ("kill", "full disk", "kill in a call", "failed write")
 WATCHED = ("warehouse/store/", "pipelines/steps/")
 WRITES = ("os.rename", "os.mkdir", "os.remove", "os.chmod", "shutil.copyfile")
 OLD, NEW = 12, 14
+STUDY = """name = "jobs"
+source = { path = "panel.csv", id = "id", layout = "durations" }
+durations = { duration = "2 + x", event = "s1 = 'a'" }
+models.table.kind = "life_table"
+"""
+# Done here, these are done before the fork.
+installed(), Study.parse(tomllib.loads(STUDY))
 COUNTS = """SELECT (SELECT count(*) FROM raw.source), (SELECT count(*) FROM persons),
 (SELECT count(DISTINCT person_id) FROM spells), (SELECT count(DISTINCT person_id) FROM person_spell_period),
 (SELECT min(n_persons) FROM results.models), (SELECT arg_max(n_rows, run_id) FROM meta.sources),
@@ -42,9 +51,15 @@ RUNS = """SELECT (SELECT list(run_id ORDER BY run_id) FROM meta.runs WHERE statu
 (SELECT list(DISTINCT run_id ORDER BY run_id) FROM history.models)"""
 
 
+def _unheard(message):
+    pass
+
+
 @contextmanager
 def staged(scene):
     with ExitStack() as stack:
+        # pandera would take half of a trial's time, and it writes nothing.
+        stack.enter_context(patch("pandera.polars.DataFrameSchema.validate", lambda self, frame, **_: frame))
         if scene == "migration":
             migration = {versions.CURRENT: lambda con: con.execute("UPDATE history.models SET message = 'migrated'")}
             stack.enter_context(patch.dict(versions.MIGRATIONS, migration))
@@ -93,22 +108,20 @@ def suffer(project, scene, fault, point, seed, report):
     with staged(scene):
         sys.settrace(on_call)
         try:
-            project.run()
+            project.run(notify=_unheard)
         except Exception as error:
             report.send(type(error))
         else:
             report.send(points if fault is None else None)
 
 
-def held(project, scene):
+def held(con, scene):
     """The people in the warehouse, once sure that all of it is of one run and the analyst's work is there."""
-    if scene == "first" and not project.warehouse.exists():
-        return OLD
-    with open_read_only(project.warehouse) as con:
-        [counts], [(published, in_history)] = con.execute(COUNTS).fetchall(), con.execute(RUNS).fetchall()
-        assert len(set(counts)) == 1 and published == in_history
-        if scene != "first":
-            assert con.execute("SELECT note, twice(code) FROM notes, team.codes").fetchall() == [("mine", 14)]
+    [counts], [(published, in_history)] = con.execute(COUNTS).fetchall(), con.execute(RUNS).fetchall()
+    assert len(set(counts)) == 1 and published == in_history
+    assert scene == "first" or con.execute("SELECT note, twice(code) FROM notes, team.codes").fetchall() == [
+        ("mine", 14)
+    ]
     return counts[0]
 
 
@@ -116,15 +129,13 @@ class Rack:
     def __init__(self, folder):
         self.folder, self.context = folder, multiprocessing.get_context("forkserver")
         base = Project(folder / "rebuild")
-        base.study.write_text(STUDY.partition("[models.small]")[0] + '[models.table]\nkind = "life_table"\n')
-        base.write_panel(people=OLD)
+        base.study.write_text(STUDY)
+        base.write_panel(people=OLD, waves=1)
         base.run()
         base.write(ANALYST)
-        for name in ESTIMATORS:
-            import_module(name)
         packages = ("sojourn", "duckdb", "polars", "pyarrow", "pandas", "pandera", "scipy", "numpy", "formulaic")
         loaded = [name for name in sys.modules if name.split(".")[0] in packages and ".flows" not in name]
-        self.context.set_forkserver_preload([*loaded, "unittest.mock"])
+        self.context.set_forkserver_preload([*loaded, "unittest.mock", __name__])
         for scene in SCENES[1:]:
             shutil.copytree(base.folder, folder / scene)
         (folder / "first" / "jobs.duckdb").unlink()
@@ -137,7 +148,9 @@ class Rack:
         shutil.rmtree(self.folder / "trial", ignore_errors=True)
         project = Project(self.folder / "trial")
         shutil.copytree(self.folder / scene, project.folder, dirs_exist_ok=True)
-        project.write_panel(people=NEW)
+        project.write_panel(people=NEW, waves=1)
+        if scene == "rebuild":  # the copy is as the last run left it, so its tables need not be hashed
+            Workspace(project.warehouse).mark_published(1)
         return project
 
     def fork(self, project, scene, fault=None, point=None, seed=0):
@@ -165,7 +178,10 @@ class Rack:
             reader = None if scene == "first" else stack.enter_context(open_read_only(project.warehouse))
             said, status = self.fork(project, scene, fault, point, seed)
             assert reader is None or reader.execute(COUNTS).fetchall() == [(OLD,) * 7]
-        people = held(project, scene)
+        people = OLD
+        if scene != "first" or project.warehouse.exists():
+            with open_read_only(project.warehouse) as con:
+                people = held(con, scene)
         assert people in (OLD, NEW) and status in (0, -signal.SIGKILL, -signal.SIGALRM)
         if status == 0 and said[-1] is None:
             assert people == NEW, "a run that ends well has published"
@@ -174,18 +190,20 @@ class Rack:
             assert fault != "full disk" or said[-1] is PassingError, said
         # Mostly the next run finds the source that was published, which spares the time of deriving it.
         people = NEW if seed % 10 == 0 else people
-        project.write_panel(people=people)
+        project.write_panel(people=people, waves=1)
         with staged(scene):
-            project.run()
-            runs = list_runs(project.warehouse)
-        assert held(project, scene) == people
-        assert [run.run_id for run in runs] == list(range(1, len(runs) + 1))
-        assert {run.status for run in runs} <= {"ok", "failed", "interrupted"}
-        assert scene != "log" or project.rows("last_work") == [(42,)]
+            project.run(notify=_unheard)
+        with open_read_only(project.warehouse) as con:
+            assert held(con, scene) == people
+            run_ids, statuses = zip(
+                *con.execute("SELECT run_id, status FROM meta.runs ORDER BY 1").fetchall(), strict=True
+            )
+            assert scene != "log" or con.execute("FROM last_work").fetchall() == [(42,)]
+        assert run_ids == tuple(range(1, len(run_ids) + 1)) and set(statuses) <= {"ok", "failed", "interrupted"}
         backups = list(project.folder.glob("jobs.format*"))
         assert bool(backups) == (scene == "migration") and all(file.read_bytes() == before for file in backups)
         assert project.leftovers() == sorted(file.name for file in backups)
-        return said[:1] == ["struck"], len([run for run in runs if run.status == "ok"]) - (scene != "first") == 2
+        return said[:1] == ["struck"], statuses.count("ok") - (scene != "first") == 2
 
 
 def torture(folder, trials, seed=1):
@@ -202,9 +220,11 @@ def torture(folder, trials, seed=1):
         point = next(due[scene])
         try:
             struck, published = rack.trial(scene, fault, point, seed * trials + number)
-        except BaseException as error:
-            error.add_note(f"Trial {number}: {fault} in the scene {scene!r}, at {point}")
-            raise
+        except Exception:
+            print(f"Trial {number}: {fault} in the scene {scene!r}, at {point}", file=sys.stderr)
+            traceback.print_exc()
+            tally[fault, "broken"] += 1
+            continue
         tally[fault, "missed" if not struck else "new" if published else "old"] += 1
     return tally, len(set().union(*points.values()))
 
@@ -216,6 +236,8 @@ def main():
     asked, start = parser.parse_args(), time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
         tally, points = torture(Path(folder), asked.trials, asked.seed)
+    if broken := sum(tally[fault, "broken"] for fault in FAULTS):
+        sys.exit(f"{broken} of {asked.trials} trials went wrong.")
     print("| fault | the old run stood | the new run stood | point not reached |\n|---|---|---|---|")
     for fault in FAULTS:
         print(f"| {fault} | {tally[fault, 'old']} | {tally[fault, 'new']} | {tally[fault, 'missed']} |")
