@@ -29,7 +29,8 @@ def covered_waves(batch: pl.DataFrame, plan: Plan, piece: Piece) -> pl.DataFrame
             state=pl.when("between").then(rules.between).otherwise("state"),
         )
     if "new_spell" in cells:
-        cells = cells.with_columns(new_spell=(pl.col.new_spell != 0) & ~pl.col.between & pl.col.row.is_first_distinct())
+        first_wave = ~pl.col.between & pl.when(~pl.col.between).then("row").is_first_distinct()
+        cells = cells.with_columns(new_spell=(pl.col.new_spell != 0) & first_wave)
     if rules.enters_late:
         cells = _with_entry(cells)
     return cells.filter(_OBSERVED).with_columns(position=pl.col.wave - plan.outline.calendar[0])
