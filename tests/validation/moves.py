@@ -1,15 +1,15 @@
-"""Over many simulated surveys, estimates of moves centre on the truth, and their errors match their spread."""
+"""Panels of 1,000 people who move among the states a, b and d for six waves. One half of the population is sampled at
+twice the rate, and is likelier to be lost."""
 
-import os
+from functools import partial
 
 import numpy as np
 import polars as pl
-import pytest
 
-from sojourn.models import fit_models
 from sojourn.transforms import derive_tables
+from validation.cells import Quantity, World, row
 
-DRAWS, PEOPLE, WAVES, GROUPS = int(os.environ.get("DRAWS", 200)), 1000, 6, 20
+PEOPLE, WAVES, GROUPS = 1000, 6, 20
 # For low = 0 and 1: the chances of a step among a, b and d, which is absorbing.
 STEPS = np.array([[[0.88, 0.1, 0.02], [0.3, 0.66, 0.04], [0, 0, 1]], [[0.66, 0.3, 0.04], [0.15, 0.75, 0.1], [0, 0, 1]]])
 DESIGNS = {
@@ -39,7 +39,6 @@ def truth():
 
 
 def panel(rng):
-    """Half the population is `low`. They are sampled at twice the rate, and are likelier to be lost."""
     low, state, seen = (
         (rng.random(PEOPLE) < 2 / 3).astype(int),
         np.zeros(PEOPLE, dtype=int),
@@ -56,33 +55,28 @@ def panel(rng):
     return pl.DataFrame(columns)
 
 
-def estimates(rng, design):
-    tables = derive_tables(
+def simulate(design, rng):
+    return derive_tables(
         panel(rng),
         panel={"state": "s{wave}"},
         covariates={"fixed": ["low"]},
         spells={"first_spell": "fresh", "absorbing": ["d"]},
         design=design | {"attrition": "low"},
     )
-    found = fit_models(tables, MODELS)
-    rows = [
-        found["life"].expectancies.filter(start="a", state="b", quantity="time"),
-        found["chain"].expectancies.filter(start="a", state="d", quantity="ever"),
-        found["exits"].curves.filter(profile="p, b", quantity="incidence", time=3),
-        found["flows"].flows.filter(state="b", quantity="share"),
-        found["flows"].flows.filter(state="a", next_state="b"),
-    ]
-    return [row.select("estimate", "std_error", "conf_low", "conf_high").row(0) for row in rows]
 
 
-@pytest.mark.parametrize("variance", DESIGNS)
-def test_centred_and_covered(variance):
-    rng = np.random.default_rng(0)
-    draws = np.array([estimates(rng, DESIGNS[variance]) for _ in range(DRAWS)]).transpose(1, 2, 0)
-    for (name, true), (estimate, error, low, high) in zip(truth().items(), draws, strict=True):
-        bias, ratio = (estimate.mean() - true) / estimate.std(), np.sqrt((error**2).mean()) / estimate.std()
-        covered = ((low < true) & (true < high)).mean()
-        print(f"{variance}, {name}: bias {bias:.2f} sd, error / sd {ratio:.2f}, coverage {covered:.0%}")
-        assert abs(bias) < 0.1 + 3 / DRAWS**0.5
-        assert abs(np.log(ratio)) < 0.1 + 3 / (2 * DRAWS) ** 0.5
-        assert covered > 0.95 - 3 * (0.95 * 0.05 / DRAWS) ** 0.5
+PICKS = [
+    ("life", row("expectancies", start="a", state="b", quantity="time")),
+    ("chain", row("expectancies", start="a", state="d", quantity="ever")),
+    ("exits", row("curves", profile="p, b", quantity="incidence", time=3)),
+    ("flows", row("flows", state="b", quantity="share")),
+    ("flows", row("flows", state="a", next_state="b")),
+]
+QUANTITIES = [
+    Quantity(f"{MODELS[model]['kind']}, {name}", MODELS[model], pick, value)
+    for (model, pick), (name, value) in zip(PICKS, truth().items(), strict=True)
+]
+WORLDS = [
+    World(f"moves, {variance}", f"The `{variance}` variance.", partial(simulate, design), QUANTITIES)
+    for variance, design in DESIGNS.items()
+]
