@@ -26,6 +26,7 @@ from sojourn.models.laws.fitting import Lifetimes, Straddling
 from sojourn.models.laws.law import Law
 from sojourn.models.laws.log_rate import Polynomial, WeibullHazard, check_breaks
 from sojourn.models.laws.log_time import BASELINES, ExpPower, LogTime
+from sojourn.models.laws.other_exits import censored_within
 from sojourn.models.laws.predictor import CLOCK, Predictor
 from sojourn.models.laws.rows import Totals, last_time, rounding_warnings, split, totals, with_times
 from sojourn.models.laws.scaled import SCALED, Scaled
@@ -158,10 +159,14 @@ class Parametric(WithFormula, WithExit):
         law, outline = self.law, sample.outline
         rows = sample.rows
         if self._on_periods(outline):
-            rows = rows.view(partial(periods_as_spells, at_waves=outline.is_panel))
+            rows = rows.view(partial(periods_as_spells, at_waves=outline.layout != "periods"))
         rows = rows.view(partial(with_times, grouped=self._grouped(outline)))
         sums, last = rows.sum(totals), max(rows.map(last_time))
         warnings = self._screen(sums, outline)
+        if self._grouped(outline) and sums.exits > sample.n_events:
+            # The rough fits come before the rows are split.
+            rows = rows.view(lambda frame: frame.with_columns(interval=1)) if self.breaks else rows
+            rows = censored_within(sample, rows, self.formula)
         intervals, straddles = [1], False
         if self.breaks:
             rows = rows.keep(partial(split, self.breaks), spill=False)

@@ -9,10 +9,13 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from sojourn.models.core.arrays import Floats, Ints, floats, run_starts
+from sojourn.models.core.arrays import Flags, Floats, Ints, floats, run_starts
+from sojourn.models.core.competing import survived
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.variance import Scores, chosen, linearised, replicated
+from sojourn.models.risk_sets.npmle import Brackets, Npmle, covering, maximise
+from sojourn.models.risk_sets.product_limit import quotient
 from sojourn.models.risk_sets.strata import cells
 
 _KEYS = ["_stratum", "entry", "lower", "upper", "event"]
@@ -65,6 +68,53 @@ class BracketCells:
 
         replicate = partial(replicated, sample, estimate, again, diagonal=True)
         return chosen(sample, model=lambda: model, linear=linear, replicate=replicate).clip(0)
+
+
+@dataclass(frozen=True)
+class Censoring:
+    """Cells as the likelihood of one event reads them. Another exit survives its whole bracket, in part."""
+
+    entry: Floats
+    lower: Floats
+    # Infinite if there is no event.
+    upper: Floats
+    brackets: Brackets
+    # Cells by rows.
+    shares: sparse.csr_array
+
+    @classmethod
+    def of(cls, cells: pl.DataFrame, unit: int | None = None, *, any_exit: bool = False) -> Self:
+        """Time is discrete if it has a `unit`."""
+        entry, lower, upper = (floats(cells, name) for name in ("entry", "lower", "upper"))
+        brackets, other = Brackets.of(entry, lower, upper), np.isfinite(upper) & (cells["event"].to_numpy() == 0)
+        whole = sparse.eye_array(cells.height, format="csr")
+        if any_exit or not other.any():
+            return cls(entry, lower, upper, brackets, sparse.csr_array(whole))
+        total, share = _within(maximise(brackets, floats(cells, "_w")), other)
+        part = np.zeros(cells.height)
+        part[other] = survived(total, share, (upper - lower)[other] / unit if unit else None)
+        shares = sparse.hstack([sparse.diags_array(1 - part), sparse.diags_array(part).tocsr()[:, other]])
+        ends = (
+            np.append(entry, entry[other]),
+            np.append(lower, upper[other]),
+            np.append(np.where(other, np.inf, upper), np.full(other.sum(), np.inf)),
+        )
+        return cls(*ends, Brackets.of(*ends), sparse.csr_array(shares))
+
+    def fit(self, weight: Floats) -> Npmle:
+        """With the cells' weights."""
+        return maximise(self.brackets, weight @ self.shares)
+
+
+def _within(exits: Npmle, other: Flags) -> tuple[Floats, Floats]:
+    """In each other exit's bracket: the cumulative hazard of any exit, and the event's share of the exits."""
+    low, high, steps = exits.brackets.low, exits.brackets.high, exits.certain_steps
+    cumulative = np.append(0, np.cumsum(steps))
+    total = cumulative[high] - cumulative[low]
+    density = quotient(exits.weight, total)
+    share = quotient(covering(low, high, density * ~other, len(steps)), covering(low, high, density, len(steps)))
+    own = np.append(0, np.cumsum(share * steps))
+    return total[other], quotient(own[high] - own[low], total)[other]
 
 
 def _members(table: pl.DataFrame, frame: pl.DataFrame) -> tuple[Ints, sparse.csr_array]:

@@ -75,6 +75,11 @@ class Npmle:
         """At each end of an interval, 0 first, leaving aside the fatal ones."""
         return _running(self.steps)
 
+    @property
+    def certain_steps(self) -> Floats:
+        """With a fatal interval's so large that no survivor is left, to the last digit."""
+        return self.steps + 40.0 * self.fatal
+
     @cached_property
     def survival(self) -> Floats:
         return np.where(_running(self.fatal) > 0, 0.0, np.exp(-self.cumulative))
@@ -155,13 +160,13 @@ def maximise(brackets: Brackets, weight: Floats) -> Npmle:
     # A negative replicate weight can outweigh the rest of its cell.
     weight = weight.clip(0)
     present = (weight > 0).astype(float)
-    covered = _covering(low, high, present, size) > 0
-    fatal = covered & (_covering(first, low, present, size) == 0)
+    covered = covering(low, high, present, size) > 0
+    fatal = covered & (covering(first, low, present, size) == 0)
     live = (high > low) & (weight > 0) & (_running(fatal)[high] == _running(fatal)[low])
-    free = _covering(low, high, live.astype(float), size) > 0
+    free = covering(low, high, live.astype(float), size) > 0
     place, count = _running(free).astype(np.int64), int(free.sum())
     codes, cell = np.unique(place[low[live]] * (count + 1) + place[high[live]], return_inverse=True)
-    survived = _covering(first, low, weight, size)[free]
+    survived = covering(first, low, weight, size)[free]
     likelihood = _Likelihood(*np.divmod(codes, count + 1), tally(cell, weight[live], len(codes)), survived)
     steps = np.zeros(size)
     steps[free], rounds, gap = likelihood.maximum() if count else (np.zeros(0), 0, 0.0)
@@ -172,7 +177,7 @@ def _running(values: Floats | Flags) -> Floats:
     return np.append(0.0, np.cumsum(values))
 
 
-def _covering(low: Ints, high: Ints, values: Floats, size: int) -> Floats:
+def covering(low: Ints, high: Ints, values: Floats, size: int) -> Floats:
     """For each interval, the sum over the ranges that hold it. From the end, where the sums are small."""
     return np.cumsum((tally(high, values, size + 1) - tally(low, values, size + 1))[:0:-1])[::-1]
 
@@ -196,10 +201,10 @@ class _Likelihood:
     def maximum(self) -> tuple[Floats, int, float]:
         size, survived = len(self.survived), self.survived
         # With each bracket's events spread evenly: Kaplan and Meier's estimate, if no bracket holds two intervals.
-        steps = np.log1p(_covering(self.low, self.high, self.weight / (self.high - self.low), size) / survived)
+        steps = np.log1p(covering(self.low, self.high, self.weight / (self.high - self.low), size) / survived)
         scale = survived + 1e-5 * survived.max()
         for rounds in range(_MOST_ROUNDS):
-            pull = _covering(self.low, self.high, self.weight / np.expm1(self.within(steps)), size)
+            pull = covering(self.low, self.high, self.weight / np.expm1(self.within(steps)), size)
             # At the maximum no step's slope is above 0, and only that of an empty one is below.
             slope = (pull - survived) / scale
             gap = float(max(slope.max(), -slope[steps > 0].min()))
@@ -214,7 +219,7 @@ class _Likelihood:
     def _minorant(self, steps: Floats) -> Floats:
         """A Newton step in the cumulative hazard with a diagonal Hessian, kept monotone."""
         size, odds = len(steps), 1 / np.expm1(self.within(steps))
-        slope = _covering(self.low, self.high, self.weight * odds, size) - self.survived
+        slope = covering(self.low, self.high, self.weight * odds, size) - self.survived
         bend = self.weight * odds * (1 + odds)
         curvature = (tally(self.high, bend, size + 1) + tally(self.low, bend, size + 1))[1:]
         # An end may have no bracket on it.

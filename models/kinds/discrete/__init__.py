@@ -90,7 +90,7 @@ class Discrete(WithFormula, WithExit):
 
     def fit(self, sample: Sample) -> Result:
         sample.require_events()
-        sample = in_units(sample) if self.uneven else sample
+        sample = in_units(sample, self.formula, LINKS[self.link]) if self.uneven else sample
         link, widths = LINKS[self.link], sample.widths
         warnings = width_warnings(sample, self.link, by_duration=bool(set(self.variables()) & set(CLOCK) - {"width"}))
         if self.correlation and not (self.variance or sample.robust):

@@ -6,27 +6,49 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from sojourn.models.core.arrays import Floats, Ints, tally
-from sojourn.models.core.regression import Block, Data, Likelihood, Slopes
+from sojourn.models.core.arrays import Floats, Ints, floats, tally
+from sojourn.models.core.competing import survived
+from sojourn.models.core.regression import Block, Data, Likelihood, Regression, Slopes
 from sojourn.models.core.sample import Sample
+from sojourn.models.core.shards import Shards
+from sojourn.models.core.terms import Terms
 from sojourn.models.kinds.discrete.links import Link
 from sojourn.schemas.errors import FitError
 
 
-def in_units(sample: Sample) -> Sample:
+def in_units(sample: Sample, formula: str, link: Link) -> Sample:
     """With a row for each unit of each period."""
     if not all(
         sample.rows.map(lambda frame: frame.select((pl.col("period", "width") % 1 == 0).all()).row(0) == (1, 1))
     ):
         raise FitError('uneven = "exact" needs periods of whole units of time. Use kind = "parametric" or "cox".')
-    rows = sample.rows.keep(partial(_units, at_waves=sample.outline.layout != "periods"), spill=False)
+    units = partial(_units, at_waves=sample.outline.layout != "periods")
+    rows = sample.rows.keep(units, spill=False)
+    if any(rows.map(lambda frame: (frame["_other"] > 1).any())):
+        terms, exits = Terms.learn(formula, rows), sample.rows.view(lambda frame: frame.with_columns(event="exit"))
+        any_exit = _rough(sample, terms, link, exits.view(units))
+        rows = rows.keep(partial(_survived, terms, link, any_exit, _rough(sample, terms, link, rows)), spill=False)
     return replace(sample, rows=rows, widths=[1])
+
+
+def _rough(sample: Sample, terms: Terms, link: Link, rows: Shards[pl.DataFrame]) -> Floats:
+    regression = Regression(sample, terms, Units(link), rows, collapse=False)
+    return regression.own(regression.maximise(regression.start(link.link(0.1)))).theta
+
+
+def _survived(terms: Terms, link: Link, of_exits: Floats, of_event: Floats, frame: pl.DataFrame) -> pl.DataFrame:
+    """With `_share` at the hazards of these two fits."""
+    x, units, one = terms.matrix(frame), floats(frame, "_other"), np.ones(frame.height)
+    with np.errstate(all="ignore"):
+        share = link.hazard(x.dot(of_event), one) / link.hazard(x.dot(of_exits), one)
+        part = survived(units * link.cumulative(x.dot(of_exits), one), share, units.clip(1))
+    return frame.with_columns(_share=np.where(units > 1, part, floats(frame, "_share")))
 
 
 def _units(frame: pl.DataFrame, *, at_waves: bool) -> pl.DataFrame:
     """`_shared` is 1 in the first unit of those in which an event may lie, and 2 in the others.
 
-    `_share` is the chance that a unit is survived. Another exit is as likely in each, and counts its own as survived.
+    `_share` is the part of the unit that is survived, and `_other` the width of a step that ends in another exit.
     """
     unit, width = pl.col("_unit"), pl.col("width")
     frame = frame.with_columns(_unit=pl.int_ranges(width.cast(pl.Int64))).explode("_unit")
@@ -38,7 +60,8 @@ def _units(frame: pl.DataFrame, *, at_waves: bool) -> pl.DataFrame:
         **moved | ({"t_stop": moved["period"]} if "t_stop" in frame else {}),
         width=1,
         _shared=pl.when(ends).then(1 + (at_waves & (unit > 0)).cast(pl.Int8)).otherwise(0),
-        _share=pl.when(ends).then(0).when(other).then(1 - unit / width).otherwise(1),
+        _share=pl.when(ends).then(0).when(other).then((width + 1) / (2 * width)).otherwise(1),
+        _other=other * width,
     ).drop("_unit")
 
 

@@ -1,8 +1,6 @@
 """The hazard of each unit of time, when steps are of unlike width: Turnbull's estimate on a grid."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 import polars as pl
@@ -15,13 +13,10 @@ from sojourn.models.core.variance import spread
 from sojourn.models.kinds.life_table.errors import Errors
 from sojourn.models.kinds.life_table.log_rank import LogRank, score_test
 from sojourn.models.kinds.life_table.tabulating import StratumTable, censored_at, leavers
-from sojourn.models.risk_sets.bracketed import BracketCells
-from sojourn.models.risk_sets.npmle import MOST_DENSE, Brackets, Npmle, maximise
+from sojourn.models.risk_sets.bracketed import BracketCells, Censoring
+from sojourn.models.risk_sets.npmle import MOST_DENSE, Npmle
 from sojourn.models.risk_sets.strata import Strata
 from sojourn.schemas.errors import FitError
-
-# The cumulative hazard of a unit that nobody survives.
-_CERTAIN = 40.0
 
 
 def _unit_of(cells: pl.DataFrame) -> int:
@@ -36,32 +31,6 @@ def _unit_of(cells: pl.DataFrame) -> int:
     if ends[-1] - ends[0] > unit * MOST_DENSE:
         raise FitError(f'uneven = "exact" takes up to {MOST_DENSE:,} units of time. Use kind = "turnbull".')
     return unit
-
-
-@dataclass(frozen=True)
-class _Steps:
-    """Cells as the likelihood reads them. Another exit censors at each unit of its step alike."""
-
-    entry: Floats
-    lower: Floats
-    upper: Floats
-    brackets: Brackets
-    # Cells by rows.
-    shares: sparse.csr_array
-
-    @classmethod
-    def of(cls, cells: pl.DataFrame, unit: int, *, any_exit: bool = False) -> Self:
-        entry, lower, upper = (floats(cells, name) for name in ("entry", "lower", "upper"))
-        other = np.isfinite(upper) & (cells["event"].to_numpy() == 0) & (not any_exit)
-        counts = np.where(other, (upper - lower) / unit, 1).astype(np.intp)
-        cell, starts = np.repeat(np.arange(cells.height), counts), np.append(0, np.cumsum(counts))
-        row = np.arange(len(cell))
-        lower = lower[cell] + other[cell] * unit * (row - starts[cell] + 1)
-        ends = entry[cell], lower, np.where(other, np.inf, upper)[cell]
-        return cls(*ends, Brackets.of(*ends), sparse.csr_array((1 / counts[cell], row, starts)))
-
-    def fit(self, weight: Floats) -> Npmle:
-        return maximise(self.brackets, weight @ self.shares)
 
 
 class ByUnit:
@@ -88,7 +57,7 @@ class _Stratum:
 
     def __init__(self, cells: BracketCells, unit: int, *, incidence: bool) -> None:
         self.cells, table = cells, cells.table
-        self.rows = [_Steps.of(table, unit, any_exit=flag) for flag in (False, True)[: 1 + incidence]]
+        self.rows = [Censoring.of(table, unit, any_exit=flag) for flag in (False, True)[: 1 + incidence]]
         self.fits = [rows.fit(floats(table, "_w")) for rows in self.rows]
         own = self.rows[0]
         self.grid = np.arange(own.entry.min(), np.where(np.isinf(own.upper), own.lower, own.upper).max() + 1, unit)
@@ -147,7 +116,7 @@ class _Stratum:
         return fit.survival[end], -fit.survival[end, None] * fit.between(np.zeros_like(end), end).toarray()
 
     def _steps(self, fit: Npmle) -> Floats:
-        return np.diff(np.append(0, np.cumsum(fit.steps + _CERTAIN * fit.fatal))[fit.passed(self.grid)])
+        return np.diff(np.append(0, np.cumsum(fit.certain_steps))[fit.passed(self.grid)])
 
     def _quantities(self, fits: list[Npmle], horizon: float) -> tuple[Floats, Floats]:
         """Hazards, survivals, the restricted mean and any incidences; and their derivatives in both fits' levels."""
@@ -182,7 +151,7 @@ class _Stratum:
 def _log_rank(sample: Sample, cells: BracketCells, unit: int, size: int) -> LogRank:
     """The score test of a factor on each stratum's cumulative hazard, allowing for the pooled hazards' own error."""
     weight, stratum = floats(cells.table, "_w"), cells.table["_stratum"].to_numpy()
-    rows = _Steps.of(cells.table, unit)
+    rows = Censoring.of(cells.table, unit)
     fit = rows.fit(weight)
     scores = rows.shares @ fit.scores
     own = sparse.csr_array((scores @ fit.levels, stratum, np.arange(len(stratum) + 1)), (len(stratum), size))

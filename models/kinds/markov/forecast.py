@@ -146,7 +146,7 @@ class ChainForecast:
         Each person's state probabilities are carried forward by equation 9. A step exists only if its start was not
         absorbing, so they are conditioned on that. After a step that was left out, they start again.
         """
-        n_states, person, start = self.chain.n_states, frame["person_no"].to_numpy(), frame["wave"].to_numpy()
+        n_states, person, start = self.chain.n_states, frame["_person"].to_numpy(), frame["wave"].to_numpy()
         before, after, width = (frame[name].to_numpy() for name in ("_before", "_after", "_width"))
         cell, member = group_rows(frame, [*self.terms.variables, "_width"])
         flows = self.rates(self.terms.matrix(frame[member]).dense()) * width[member, None]

@@ -16,7 +16,7 @@ from sojourn.models.risk_sets.strata import Strata, WithStrata
 from sojourn.schemas.errors import FitError
 from sojourn.schemas.outline import Outline
 
-_MOST_STRATA = 250
+_MOST_STRATA = 2_000
 _BY_PERIOD = (GROUPED, "all_event", "first_event")
 _BACKWARD = ("last_spell", "last_spell_far")
 
@@ -143,10 +143,14 @@ def _table(name: str, terms: RateTerms, strata: Strata, factor: float, remarks: 
 def _covariance(name: str, terms: RateTerms, strata: Strata) -> pl.DataFrame:
     """Only within one estimator: no model says how a biased one varies with the others."""
     names, known = np.array(_names(name, strata)), np.isfinite(terms.error)
-    matrix = np.full((len(names), len(names)), np.nan)
-    matrix[0, 0], matrix[1:, 1:] = terms.error[0] ** 2, terms.covariance
-    row, column = np.nonzero(np.outer(known, known) & np.isfinite(matrix))
+    row = column = np.flatnonzero(known)
+    value = terms.error[row] ** 2
+    if terms.covariance is not None:
+        matrix = np.full((len(names), len(names)), np.nan)
+        matrix[0, 0], matrix[1:, 1:] = terms.error[0] ** 2, terms.covariance
+        row, column = np.nonzero(np.outer(known, known) & np.isfinite(matrix))
+        value = matrix[row, column]
     return pl.DataFrame(
-        {"term": names[row], "other_term": names[column], "value": matrix[row, column]},
+        {"term": names[row], "other_term": names[column], "value": value},
         {"term": pl.String, "other_term": pl.String, "value": pl.Float64},
     )

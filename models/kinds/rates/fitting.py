@@ -5,8 +5,10 @@ from functools import partial
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 
 from sojourn.models.core.arrays import Floats, Ints, floats, tally
+from sojourn.models.core.competing import survived
 from sojourn.models.core.estimates import critical
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
@@ -22,6 +24,8 @@ from sojourn.models.kinds.rates.estimators import (
 )
 
 GROUPED = "all_event_grouped"
+# Past this many strata, only each term's own variance is worked out.
+_MOST_JOINT = 250
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,8 @@ class Exposures:
     # For the grouped likelihood: the time known to hold no event, and the width of an event's bracket.
     survived: Floats
     width: Floats
+    # That of another exit's, part of which `censored_within` adds to `survived`.
+    other_width: Floats
 
 
 def piece(frame: pl.DataFrame) -> Exposures:
@@ -56,13 +62,45 @@ def piece(frame: pl.DataFrame) -> Exposures:
     spells = Histories(floats(frame, "duration") - entry, **{flag.name: flag.to_numpy() for flag in flags})
     lower = np.maximum(lower, entry)
     width = np.nan_to_num(floats(frame, "upper") - lower)
-    # Another exit censors at the middle of its bracket.
-    survived = lower - entry + np.where(spells.other_exit, width / 2, 0)
     people = floats(frame, "_n") if "_n" in frame else np.ones(frame.height)
     keys = (frame[name].to_numpy() for name in ("person_no", "_stratum"))
     return Exposures(
-        next(keys), next(keys).astype(np.intp), floats(frame, "_w"), people, spells, survived, width * spells.event
+        next(keys),
+        next(keys).astype(np.intp),
+        floats(frame, "_w"),
+        people,
+        spells,
+        lower - entry,
+        width * spells.event,
+        width * spells.other_exit,
     )
+
+
+def censored_within(pieces: Shards[Exposures], size: int) -> Shards[Exposures]:
+    """With the part of its bracket that another exit survives, at its stratum's rate of any exit."""
+
+    def any_exit(part: Exposures) -> Exposures:
+        spells = replace(part.spells, event=part.spells.event | part.spells.other_exit)
+        return replace(part, spells=spells, width=part.width + part.other_width)
+
+    if not any(pieces.map(lambda part: part.other_width.any())):
+        return pieces
+    equation = _Equation(GROUPED, size, _widths(exits := pieces.view(any_exit)))
+    sums = exits.sum(equation.sums)[-size:]
+    rates = np.nan_to_num(equation.solve(sums)[0], nan=1e9)
+    share = rate(
+        pieces.sum(lambda part: tally(part.stratum, part.weight * part.spells.event, size)), sums[:, :-1].sum(1)
+    )
+
+    def moved(part: Exposures) -> Exposures:
+        within = survived(rates[part.stratum] * part.other_width, share[part.stratum])
+        return replace(part, survived=part.survived + within * part.other_width)
+
+    return pieces.keep(moved)
+
+
+def _widths(pieces: Shards[Exposures]) -> Floats:
+    return np.unique(np.concatenate(list(pieces.map(lambda part: np.unique(part.width)))))
 
 
 @dataclass(frozen=True)
@@ -76,8 +114,8 @@ class RateTerms:
     error: Floats
     low: Floats
     high: Floats
-    # Among the terms after the first.
-    covariance: Floats
+    # Among the terms after the first; None if the strata are too many.
+    covariance: Floats | None
 
 
 @dataclass(frozen=True)
@@ -107,7 +145,9 @@ class _Equation:
         return rate(sums[:, 0], sums[:, 1]), sums[:, 1]
 
     def influence(self, rates: Floats, slopes: Floats, part: Exposures) -> Scores:
-        values, rows = np.zeros((len(part.weight), len(rates))), np.arange(len(part.weight))
+        """A sparse row for each person."""
+        person, owner = np.unique(part.person, return_inverse=True)
+        values = sparse.csr_array((len(person), len(rates)))
         for column in [np.zeros_like(part.stratum), part.stratum + 1][: min(self.size, 2)]:
             usable = rates[column] > 0
             own = np.where(usable, rates[column], 1.0)
@@ -116,13 +156,14 @@ class _Equation:
             else:
                 count, exposure = ESTIMATORS[self.name].parts(part.spells)
                 score = count - own * exposure
-            values[rows, column] = usable * part.weight * score / np.where(usable, slopes[column], 1.0)
-        return Scores(part.person, values)
+            pull = usable * part.weight * score / np.where(usable, slopes[column], 1.0)
+            values = values + sparse.csr_array((pull, (owner, column)), values.shape)
+        return Scores(person, values @ _jacobian(rates).T if self.size > _MOST_JOINT else values.toarray())
 
 
 def estimate(sample: Sample, pieces: Shards[Exposures], names: list[str], size: int) -> dict[str, RateTerms]:
     """The named estimators, in `size` strata."""
-    widths = np.unique(np.concatenate(list(pieces.map(lambda part: np.unique(part.width)))))
+    widths = _widths(pieces := censored_within(pieces, size) if GROUPED in names else pieces)
     equations = [_Equation(name, size, widths) for name in names]
 
     def totals(parts: Shards[Exposures]) -> tuple[Floats, ...]:
@@ -137,30 +178,27 @@ def estimate(sample: Sample, pieces: Shards[Exposures], names: list[str], size: 
     sums = totals(pieces)
     fits = [(equation, *equation.solve(own)) for equation, own in zip(equations, sums, strict=True)]
 
-    def model() -> list[Floats]:
-        return [
-            _delta(rates, np.diag(np.nan_to_num(rate(np.ones(1) if equation.name == GROUPED else rates, slopes))))
-            for equation, rates, slopes in fits
-        ]
+    diagonal = size > _MOST_JOINT
 
-    def linear() -> list[Floats]:
-        count = int(
-            pieces.sum(
-                lambda part: sample.survey.people(
-                    np.unique(part.person[(part.spells.time > 0) | part.spells.event])
-                ).sum()
-            )
-        )
-        return [
-            _delta(rates, linearised(sample, pieces.view(partial(equation.influence, rates, slopes)), n_clusters=count))
-            for equation, rates, slopes in fits
-        ]
+    def model(equation: _Equation, rates: Floats, slopes: Floats) -> Floats:
+        own = np.nan_to_num(rate(np.ones(1) if equation.name == GROUPED else rates, slopes))
+        return _jacobian(rates) ** 2 @ own if diagonal else _delta(rates, np.diag(own))
+
+    def linear(equation: _Equation, rates: Floats, slopes: Floats) -> Floats:
+        scores = pieces.view(partial(equation.influence, rates, slopes))
+        found = linearised(sample, scores, diagonal=diagonal, n_clusters=int(pieces.sum(partial(_at_risk, sample))))
+        return found if diagonal else _delta(rates, found)
 
     def replicate() -> list[Floats]:
-        rows = np.split(replicated(sample, solved(sums), refit), len(names))
-        return [np.hsplit(block, len(names))[number] for number, block in enumerate(rows)]
+        rows = np.split(replicated(sample, solved(sums), refit, diagonal=diagonal), len(names))
+        return rows if diagonal else [np.hsplit(block, len(names))[number] for number, block in enumerate(rows)]
 
-    covariances = chosen(sample, model=model, linear=linear, replicate=replicate)
+    covariances = chosen(
+        sample,
+        model=lambda: [model(*fit) for fit in fits],
+        linear=lambda: [linear(*fit) for fit in fits],
+        replicate=replicate,
+    )
     return {
         name: _terms(own, _with_ratios(rates), covariance, not sample.robust and name != GROUPED, sample.df)
         for name, own, (_, rates, _), covariance in zip(names, sums, fits, covariances, strict=True)
@@ -172,19 +210,29 @@ def _with_ratios(rates: Floats) -> Floats:
     return np.concatenate([rates, rate(rates[2:], rates[1:2])]) if len(rates) > 1 else rates
 
 
-def _delta(rates: Floats, covariance: Floats) -> Floats:
-    if len(rates) == 1:
-        return covariance
+def _at_risk(sample: Sample, part: Exposures) -> float:
+    """The people with any time at risk."""
+    return float(sample.survey.people(np.unique(part.person[(part.spells.time > 0) | part.spells.event])).sum())
+
+
+def _jacobian(rates: Floats) -> sparse.csr_array:
+    """Of `_with_ratios`."""
+    size, ratios = len(rates), np.arange(2, len(rates))
     inverse = np.nan_to_num(rate(np.ones(1), rates[1:2]))
-    ratios = np.eye(len(rates))[2:] * inverse
-    ratios[:, 1] = -np.nan_to_num(rates[2:]) * inverse**2
-    jacobian = np.vstack([np.eye(len(rates)), ratios])
-    return np.asarray(jacobian @ covariance @ jacobian.T)
+    rows = np.concatenate([np.arange(size), np.tile(size - 2 + ratios, 2)])
+    columns = np.concatenate([np.arange(size), ratios, np.ones_like(ratios)])
+    values = np.concatenate([np.ones(size), np.repeat(inverse, len(ratios)), -np.nan_to_num(rates[2:]) * inverse**2])
+    return sparse.csr_array((values, (rows, columns)))
+
+
+def _delta(rates: Floats, covariance: Floats) -> Floats:
+    return np.asarray(_jacobian(rates) @ covariance @ _jacobian(rates).T)
 
 
 def _terms(sums: Floats, values: Floats, covariance: Floats, exact: bool, df: float | None) -> RateTerms:
     count, exposure = sums[:, :-1].sum(axis=1), sums[:, -1]
-    error = np.where(values > 0, np.sqrt(np.diag(covariance).clip(0)), np.nan)
+    joint = covariance.ndim == 2
+    error = np.where(values > 0, np.sqrt((np.diag(covariance) if joint else covariance).clip(0)), np.nan)
     low, high = poisson_interval(count, exposure)
     if len(count) > 1:
         ratios = ratio_interval(count[2:], exposure[2:], count[1:2], exposure[1:2])
@@ -194,4 +242,4 @@ def _terms(sums: Floats, values: Floats, covariance: Floats, exact: bool, df: fl
         factor = np.exp(critical(df) * rate(error, values))
         low, high = np.where(values == 0, low, values / factor), np.where(values == 0, high, values * factor)
     known = np.where(np.isnan(values), np.nan, 1.0)
-    return RateTerms(count, exposure, values, error, known * low, known * high, covariance[1:, 1:])
+    return RateTerms(count, exposure, values, error, known * low, known * high, covariance[1:, 1:] if joint else None)

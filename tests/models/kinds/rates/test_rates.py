@@ -8,7 +8,7 @@ from sojourn.models import fit
 from sojourn.models.kinds.rates.estimators import ESTIMATORS, Histories, grouped_rate, poisson_interval, ratio_interval
 from sojourn.schemas.errors import FitError
 from sojourn.schemas.outline import Outline
-from support.durations import survey_spells, under, within_monte_carlo_error
+from support.durations import DESIGNS, survey_spells, under, within_monte_carlo_error
 
 # Three people watched for 10: Y = 3, C = 3, U = 9, V = 21.
 HISTORIES = pl.DataFrame(
@@ -69,9 +69,9 @@ def test_on_a_panel_the_grouped_rate_comes_first_and_attrition_is_priced():
     assert model.std_errors["all_event_grouped"] == approx((0.1 / 0.9 / 30) ** 0.5)
     assert "1 - exp(-rate)" in notes(model)["all_event"]
     assert model.statistics["drop_attriters_factor"] == approx(30 / 24)
-    # The other exit, in (2, 3], censors at 2.5.
+    # Two of the three exits are to a.
     to_a = fit(spells, kind="rates", outline=Outline(layout="wide", destinations=["a", "b"]), to="a")
-    assert to_a.estimates["all_event_grouped"] == approx(np.log(1 + 2 / 27.5))
+    assert to_a.estimates["all_event_grouped"] == approx(-np.log(1 - 0.1) * 2 / 3)
 
 
 def test_a_last_spell_of_no_length_counts_but_its_person_is_no_cluster():
@@ -167,3 +167,13 @@ def test_grouped_rates_and_ratios_cover_the_truth():
     assert within_monte_carlo_error(np.abs(np.log(rates / 0.5)) * rates * np.sqrt(information) < 1.96)
     low, high = ratio_interval(random.poisson(300, 1000), np.array(100.0), random.poisson(200, 1000), np.array(100.0))
     assert within_monte_carlo_error((low < 1.5) & (high > 1.5))
+
+
+@pytest.mark.parametrize("variance", DESIGNS)
+def test_many_strata_have_the_same_errors_without_their_covariances(variance, monkeypatch):
+    keys = {"kind": "rates", "by": "group", "batch_rows": 250, **under(variance)}
+    joint = fit(survey_spells(), **keys)
+    monkeypatch.setattr("sojourn.models.kinds.rates.fitting._MOST_JOINT", 2)
+    alone = fit(survey_spells(), **keys)
+    assert alone.std_errors == approx(joint.std_errors)
+    assert alone.tables["covariance"].height < joint.tables["covariance"].height

@@ -96,11 +96,6 @@ def test_hard_data(variance):
     assert survival(instant).select("time", "estimate").rows() == [(0, approx(0.5)), (2, 0)]
 
 
-def test_another_exit_censors_at_the_middle_of_its_bracket():
-    spells = bracketed([0, 0.5, 3], [4, 1, None], next_state=["b", "a", None])
-    assert survival(fit(spells, kind="turnbull", to="a")).filter(time=1)["estimate"].item() == approx(2 / 3)
-
-
 @pytest.mark.parametrize("on_a_grid", [True, False])
 def test_intervals_cover_the_truth(on_a_grid):
     random, covered = np.random.default_rng(2), []
