@@ -1,4 +1,4 @@
-"""How time and memory grow with the number of people, and what a small study costs with and without Prefect."""
+"""How time and memory grow with the number of people, and what a small study costs."""
 
 import argparse
 import sys
@@ -19,7 +19,6 @@ def small(file: Path) -> Iterator[list[str]]:
     runs = {
         "`--direct`": run_study(file, "--direct", repeat=5),
         "`--direct`, nothing changed": measure(SOJOURN, "run", file, "--direct", repeat=5),
-        "through Prefect": run_study(file, repeat=3),
         "`--direct --executor dask`": run_study(file, "--direct", "--executor", "dask"),
         "`sojourn --help`": measure(SOJOURN, "--help", repeat=5),
     }

@@ -87,7 +87,7 @@ def _local_cluster(resources: Resources) -> Iterator[Any]:
     import dask
     import distributed
 
-    closed = {f"distributed.{node}.http.routes": [] for node in ("scheduler", "worker")}
+    closed: dict[str, list[str]] = {f"distributed.{node}.http.routes": [] for node in ("scheduler", "worker")}
     # Dask sets its workers' variables in this process, and leaves them.
     for_workers = (*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED", "__DASK_PARENT_PID")
     with (

@@ -31,7 +31,7 @@ def schedule_of(study: Study) -> "Schedule":
     if zone not in (zones := available_timezones()):
         raise StudyError(f"{study.file}: [schedule] timezone: {zone!r} is unknown. {nearest(zone, sorted(zones))}")
     with quiet_prefect():
-        from prefect._vendor.croniter import CroniterBadDateError, croniter
+        from prefect._vendor.croniter.croniter import CroniterBadDateError, croniter
         from prefect.schedules import Cron
     try:
         schedule = Cron(cron, timezone=zone)

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from sojourn.pipelines.flows.importing import quiet_prefect
 from sojourn.pipelines.flows.server import Server, own_server, serving_now
@@ -51,7 +52,7 @@ def prefect_session(
         assert api is not None
         if password := served.get(api.rstrip("/").replace("//localhost:", "//127.0.0.1:")):
             stack.enter_context(_past_any_proxy())
-            settings = {
+            settings: dict[Any, object] = {
                 "api.url": api,
                 "api.auth_string": password,
                 # On loopback, a server that does not answer within seconds is gone.

@@ -20,7 +20,7 @@ class Watcher:
 
 
 def _in_a_task(function: Callable[..., Any], *arguments: Any) -> Any:
-    return task(function, cache_policy=NO_CACHE, persist_result=False, retries=0)(*map(quote, arguments))
+    return task(cache_policy=NO_CACHE, persist_result=False, retries=0)(function)(*map(quote, arguments))
 
 
 @flow(name="sojourn-montecarlo", persist_result=False, retries=0)

@@ -56,12 +56,12 @@ def compare(run: Run) -> Output:
         return {"warnings": [f"Accepted against run {last}: {line}." for line in past]}
     lost = [str(tally) for tally in tables if tally.change < -_SUSPECT_LOSS]
     if lost and guard.counts is None and _is_new_delivery(run):
-        return {
-            "warnings": [
-                f"The source has changed since run {last}, and {', '.join(lost)}. Is it complete? "
-                "[guard] counts refuses such a run."
-            ]
-        }
+        warning = (
+            f"The source has changed since run {last}, and {', '.join(lost)}. Is it complete? "
+            "[guard] counts refuses such a run."
+        )
+        run.options.notify(f"Warning: {warning}")  # an unwatched run prints no summary
+        return {"warnings": [warning]}
     return {}
 
 

@@ -22,8 +22,10 @@ def test_a_delivery_that_lost_half_its_people_is_warned_of_and_an_edit_is_not(pr
     assert said(project) == []
     before = project.value("SELECT count(*) FROM persons")
     project.write_panel(people=30)
-    project.run()
+    told = []
+    project.run(notify=told.append)
     [warning] = said(project)
+    assert told == [f"Warning: {warning}"]
     assert f"people went from {before} to" in warning and "[guard] counts" in warning
 
 
