@@ -97,12 +97,17 @@ def completed(frame: pl.DataFrame, everyone: pl.DataFrame, *, grouped: bool = Fa
     if "person_id" in frame and frame["person_id"].has_nulls():
         raise DataError(f"the id is missing in {frame['person_id'].null_count():,} rows.")
     if "person_no" not in frame and "person_id" in frame:
-        ids = everyone["person_id"].unique().cast(pl.String).to_frame()
-        ids = ids.sort(pl.col("person_id").str.len_chars(), "person_id").with_row_index("person_no", 1)
+        ids = everyone["person_id"].unique()
+        # Whole numbers from 0 sort as their texts do, and faster.
+        whole = ids.dtype.is_integer() and bool((ids >= 0).all())
+        texts = (ids.sort() if whole else ids).cast(pl.String).to_frame()
+        texts = texts if whole else texts.sort(pl.col("person_id").str.len_chars(), "person_id")
         # A person's rows mostly stand together, and a run of them is looked up once.
         run = frame["person_id"].rle_id()
         runs = frame.select("person_id").filter((run != run.shift()).fill_null(True))
-        numbers = runs.join(ids, "person_id", "left", maintain_order="left")["person_no"].cast(pl.Int32)
+        numbers = runs.join(texts.with_row_index("person_no", 1), "person_id", "left", maintain_order="left")[
+            "person_no"
+        ].cast(pl.Int32)
         frame = frame.with_columns(numbers.gather(run)).drop_nulls("person_no")
     elif "person_no" not in frame:
         frame = frame.with_columns(person_no=pl.int_range(1, pl.len() + 1, dtype=pl.Int32))

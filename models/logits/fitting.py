@@ -94,14 +94,24 @@ class Logits(Regression):
         return np.outer(np.concatenate(odds), self.start(1.0)[: len(self.terms.names)]).ravel()
 
     def _near(self, start: Floats) -> Floats:
-        """On many rows, the maximum for a few of them, which halves the passes over all."""
+        """On many rows: the maximum for a few, then steps on the slope of all with the curvature of the few."""
         if self.blocks.sum(lambda block: block.x.shape[0]) < _MANY:
             return start
         try:
             rough = self.maximise(start, self.blocks.keep(_thinned))
         except FitError:
             return start
-        return start if rough.unbounded.size else rough.theta
+        if rough.unbounded.size:
+            return start
+        inverse, theta, kept, gain = rough.inverse() / _ONE_IN, rough.theta, start, np.inf
+        while True:
+            gradient = self.blocks.sum(partial(_evaluate, self.moves, theta, curved=False)).gradient
+            last, gain = gain, gradient @ inverse @ gradient
+            if not gain < last / 10:
+                return kept
+            kept, theta = theta, theta + inverse @ gradient
+            if gain < 0.01:
+                return theta
 
     def _turn(self, size: int) -> Floats:
         return np.kron(np.eye(len(self.moves.flat)), self._uncentre).astype(float)
@@ -146,23 +156,26 @@ def _reach(moves: Moves, step: Floats, block: Block) -> float:
 
 def _residuals(betas: Floats, x: Matrix, choice: Floats) -> tuple[Floats, Floats, Floats]:
     """Each pattern's log-likelihood, and for each move its chance and the outcome less that."""
-    eta, chosen = np.array([x.dot(beta) for beta in betas]), choice == np.arange(1, len(betas) + 1)[:, None]
+    eta, chosen = np.array([x.dot(beta) for beta in betas]), 1.0 * (choice == np.arange(1, len(betas) + 1)[:, None])
     top = eta.max(axis=0, initial=0) if eta.max() > 500 else 0.0
-    chances = np.exp(eta - top)
+    value = np.einsum("kn,kn->n", eta, chosen) - top
+    # The steps work in place: on a large panel this is the inner loop.
+    chances = np.exp(np.subtract(eta, top, out=eta), out=eta)
     total = chances.sum(axis=0) + np.exp(-top)
     chances /= total
-    return np.einsum("kn,kn->n", eta, chosen) - top - np.log(total), chances, chosen - chances
+    value -= np.log(total, out=total)
+    return value, chances, np.subtract(chosen, chances, out=chosen)
 
 
-def _sums(betas: Floats, x: Matrix, choice: Floats, weight: Floats) -> tuple[float, Floats, Floats]:
+def _sums(betas: Floats, x: Matrix, choice: Floats, weight: Floats, curved: bool) -> tuple[float, Floats, Floats]:
     value, chances, residuals = _residuals(betas, x, choice)
-    weighted = chances * weight
-    pairs = combinations_with_replacement(range(len(betas)), 2)
-    grams = [x.reduce_gram(weighted[j] * ((j == k) - chances[k])) for j, k in pairs]
-    return float(value @ weight), x.reduce(residuals * weight), np.array(grams)
+    pairs = combinations_with_replacement(range(len(betas) * curved), 2)
+    grams = [x.reduce_gram(weight * chances[j] * ((j == k) - chances[k])) for j, k in pairs]
+    residuals *= weight
+    return float(value @ weight), x.reduce(residuals), np.array(grams)
 
 
-def _evaluate(moves: Moves, theta: Floats, block: Block) -> Evaluation:
+def _evaluate(moves: Moves, theta: Floats, block: Block, curved: bool = True) -> Evaluation:
     betas, weights = theta.reshape(len(moves.flat), -1), block.weights
     total, gradient, information = 0.0, np.zeros(betas.shape), np.zeros(betas.shape * 2)
     for own, rows, x in _origins(moves, block):
@@ -170,9 +183,11 @@ def _evaluate(moves: Moves, theta: Floats, block: Block) -> Evaluation:
             continue
         choice, weight = block.data["_choice"][rows], weights[rows]
         with np.errstate(all="ignore"):
-            value, vectors, grams = reduce(add, (_sums(betas[own], c, choice[at], weight[at]) for at, c in x.chunks()))
+            value, vectors, grams = reduce(
+                add, (_sums(betas[own], c, choice[at], weight[at], curved) for at, c in x.chunks())
+            )
         total, gradient[own] = total + value, x.expand(vectors)
-        for (j, k), gram in zip(combinations_with_replacement(range(own.start, own.stop), 2), grams, strict=True):
+        for (j, k), gram in zip(combinations_with_replacement(range(own.start, own.stop), 2), grams, strict=curved):
             information[j, :, k] = information[k, :, j] = x.expand_gram(gram)
     return Evaluation(total, gradient.ravel(), information.reshape(len(theta), -1))
 
