@@ -3,8 +3,8 @@
 import numpy as np
 import polars as pl
 
-from sojourn.pipelines import run
-from sojourn.warehouse import Warehouse
+from sojourn.schemas.study import Study
+from support.sources import derived
 
 N = 60
 
@@ -21,8 +21,4 @@ def wide(names, states=None, **others):
 
 
 def spells_of(study, *columns):
-    """Without its models, which cost more than the rest."""
-    study.write_text(study.read_text("utf-8").partition("[models")[0], "utf-8")
-    run(study, direct=True, warehouse=study.with_suffix(".duckdb"))
-    with Warehouse(study.with_suffix(".duckdb")) as warehouse:
-        return sorted(warehouse.rows(f"SELECT person_id, {', '.join(columns or ('state', 'duration'))} FROM spells"))
+    return sorted(derived(Study.load(study))["spells"].select("person_id", *columns or ("state", "duration")).rows())

@@ -6,6 +6,7 @@ import duckdb
 
 from sojourn.schemas.ingested import Ingested
 from sojourn.schemas.study import Study
+from sojourn.transforms import derive_tables
 from sojourn.warehouse.readers.ingest import ingest
 
 
@@ -58,3 +59,10 @@ def read(folder, files, tables=None, **source):
     source = source if "path" in source else {"path": next(iter(files)), **source}
     con = duckdb.connect(config={"threads": 2})
     return Read(con, ingest(con, study_in(folder, source, **(tables or {})), folder / "scratch"))
+
+
+def derived(study):
+    """A study's tables from its files, with no warehouse and no models."""
+    with duckdb.connect(config={"threads": 1}) as con:
+        ingest(con, study, study.folder / "scratch")
+        return derive_tables(con.sql("FROM raw.source").pl(), study)
