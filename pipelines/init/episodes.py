@@ -58,8 +58,10 @@ def _state_of(excerpt: Excerpt, used: Collection[str], given: str | None) -> dic
     return {name: codes for name in names if (codes := read_codes(excerpt, [name])) and codes.states}
 
 
-def describe_episodes(notes: Notes, ids: Sequence[str], start: str, end: str, given: str | None) -> bool:
-    """False, with nothing noted, if the file has no state, or its starts and ends are not times."""
+def describe_episodes(
+    notes: Notes, ids: Sequence[str], start: str, end: str, given: str | None, *, stateless: bool = False
+) -> bool:
+    """False, with nothing noted, if the starts and ends are not times, or there is no state and one is needed."""
     draft, excerpt = notes.draft, notes.excerpt
     keys, times, columns = _in_months(excerpt, start, end) or (
         [start, end],
@@ -68,20 +70,24 @@ def describe_episodes(notes: Notes, ids: Sequence[str], start: str, end: str, gi
     )
     used = {*ids, *columns}
     options = _state_of(excerpt, used, given)
-    if times is None or not options:
+    if times is None or not (options or stateless):
         return False
     rows = PersonRows(excerpt, ids, times.values[0])
     if rows.repeats.sum() > 0.3 * len(rows.time):
         return False  # the dates of one job, repeated in each month of a long file
     changing = [name for name in options if rows.changing(excerpt.frame[name])] or list(options)
     notes.layout("episodes", "stretch of time in one state", ids)
-    plain = changing[0].lower() in ("state", "status")
-    state = changing[draft.choose("state", "Which column is the state?", changing[: 1 if plain else 5], "--state")]
-    draft.say(f"Episodes: from {keys[0]} to {keys[1]}, in the state {excerpt.about(state)}")
+    plain = not changing or changing[0].lower() in ("state", "status")
+    chosen = draft.choose("state", "Which column is the state?", changing[: 1 if plain else 5], "--state")
+    state = changing[chosen] if changing else "'in'"
+    draft.say(f"Episodes: from {keys[0]} to {keys[1]}, in the state {excerpt.about(state) if changing else state}")
     times = settle_times(notes, columns, times)
     for key, name in zip(("start", "end", "state"), (*keys, state), strict=True):
         draft.set("episodes", key, name)
-    states = notes.states(notes.settled(state, [state], options[state]))
+    states = notes.states(notes.settled(state, [state], options[state])) if changing else ["in"]
+    if not changing:
+        draft.check("between", "No column holds a state, so time outside the episodes was taken to be another")
+        draft.set("episodes", "between", "out")
     rows = PersonRows(excerpt, ids, times.values[0])
     first, last = (values.gather(rows.order) for values in times.values)
     if first.has_nulls():

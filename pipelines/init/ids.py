@@ -22,7 +22,7 @@ def likely_ids(excerpt: Excerpt) -> Iterator[list[str]]:
     """The likeliest first."""
     frame, by_case = excerpt.frame, {name.casefold(): name for name in excerpt.names}
     named = [name for name in excerpt.names if ID_NAME.fullmatch(name) or "identif" in excerpt.label(name).lower()]
-    named = [name for name in named if frame[name].null_count() <= frame.height // 20][:6]
+    named = [name for name in named if frame[name].null_count() <= -(-frame.height // 20)][:6]
     named = [name for name in named if set(excerpt.values(name) or ()) != {"0", "1"} or name.lower() == "id"]
     for key in KNOWN_IDS:
         if all(name in by_case and not frame[by_case[name]].has_nulls() for name in key):

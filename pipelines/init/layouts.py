@@ -65,6 +65,8 @@ def describe_layout(draft: Draft, excerpt: Excerpt, hints: Hints) -> None:
                     return
                 if describe_spans(notes, person, *span):
                     return
+                if person and describe_episodes(notes, person, *span, column, stateless=True):
+                    return
     if not best:
         raise _unexplained(excerpt, keys, unique, series, column)
     if not unique and keys:

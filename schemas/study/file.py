@@ -4,6 +4,7 @@ import re
 import tomllib
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 from sojourn.schemas.errors import StudyError
 from sojourn.schemas.limits import MAX_STUDY_BYTES
@@ -28,7 +29,8 @@ def read_toml(file: Path) -> tuple[str, dict[str, Any]]:
     text = re.sub(r"\r{1,2}\n|\r", "\n", _decode(content)).rstrip("\0\x1a")
     if len(content) > MAX_STUDY_BYTES or "\0" in text:
         raise StudyError(f"not a study file, being too large or not text. {_init_hint(file)}")
-    text = _PASTED.sub(_as_typed, text) if not text.isascii() else text
+    if not text.isascii():
+        text = _PASTED.sub(_as_typed, normalize("NFC", text))  # accents as the readers store them
     try:
         return text, tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -64,6 +66,8 @@ def _toml_fault(error: tomllib.TOMLDecodeError, text: str, file: Path) -> str:
         mend = " Write a path with / in place of \\, or put it in single quotes."
     elif re.search("[\u2018\u2019\u201c\u201d]", line):
         mend = ' Type straight quotes (") in place of the curly ones.'
+    elif line.startswith("```"):
+        mend = " Remove the lines of backticks, which came with the copy."
     elif re.search(r"=\s*(True|False|TRUE|FALSE)\b", line):
         mend = " Write true and false in small letters."
     elif "Invalid value" in str(error):

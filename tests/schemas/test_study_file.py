@@ -20,6 +20,7 @@ def load(folder, content):
         TEXT.replace(" ", "\u00a0").replace("-", "\u2212"),
         TEXT.replace('"p.csv"', "\u201cp.csv\u201d"),
         TEXT + "\x1a",
+        TEXT.replace("é", "e\u0301"),
     ],
     ids=lambda content: "",
 )

@@ -1,10 +1,12 @@
 """What every reader offers."""
 
+import re
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from unicodedata import normalize
 
 import polars as pl
 
@@ -66,7 +68,7 @@ class Reader(ABC):
         """Take the names from a header: trimmed, none blank and none twice."""
         if len(header) > MAX_COLUMNS:
             raise DataError(f"{self.file}{where}: {len(header):,} columns are past the limit of {MAX_COLUMNS:,}.")
-        self.names = [" ".join(name.replace("\ufeff", "").replace("\0", "").split()) for name in header]
+        self.names = [" ".join(normalize("NFC", re.sub("[\ufeff\0]", "", name)).split()) for name in header]
         taken: dict[str, int] = {}
         for number, name in enumerate(self.names, 1):
             if name and taken.setdefault(name.casefold(), number) != number:

@@ -129,10 +129,11 @@ class Delimited(Reader):
         body = chunk[: chunk.index(b"\n", len(body)) + 1] if body else b""
         self.skipped["blank"] += chunk.count(b"\n", len(body))
         tail = body[-max(_TAIL_BYTES, 40 * len(self.names)) :].decode("latin-1").split("\n")[:-1]
-        first_cells = [line.partition(self.delimiter)[0].strip('" ') for line in tail]
-        if self._headed and len(self.names) > 1 and header.is_total(self, first_cells):
-            return body[: -len(tail[-1]) - 1]
-        return body
+        # A note may hold the delimiter, unquoted. It is known from a row by having fewer cells.
+        rows = [line.split(self.delimiter) for line in tail]
+        rows = [[row[0].strip('" '), *(row[1:] if len(row) >= len(self.names) else ())] for row in rows]
+        n = header.footer(self, rows) if self._headed else 0
+        return body[: len(body) - sum(len(line) + 1 for line in tail[len(tail) - n :])]
 
     def _parse_quickly(self, chunk: bytes, names: Sequence[str], numbers: Numbers) -> pl.DataFrame | None:
         if self.delimiter == " " and b'"' not in chunk:

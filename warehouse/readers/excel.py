@@ -91,8 +91,8 @@ class Excel(Reader):
         batch = list(islice(rows, batch_rows(len(self.names))))
         while batch:
             following = list(islice(rows, batch_rows(len(self.names))))
-            if not following and header.is_total(self, [code_text(row[0]) for row in batch]):
-                batch.pop()
+            if not following:
+                del batch[len(batch) - header.footer(self, [list(map(code_text, row[:3])) for row in batch]) :]
             frame = pl.DataFrame([_series(name, [row[position[name]] for row in batch]) for name in names])
             yield header.without_repeated_header(self, frame)
             batch = following

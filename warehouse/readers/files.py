@@ -15,6 +15,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO, cast
+from unicodedata import normalize
 
 from sojourn.schemas.errors import DataError, StudyError, listing, nearest
 from sojourn.schemas.study.source import Files, Format
@@ -147,6 +148,8 @@ def expand(pattern: str, folder: Path, place: str) -> list[Path]:
         return found
     if (portable := pattern.translate(_WINDOWS)) != pattern:
         return expand(portable, folder, place)
+    if (decomposed := folder / normalize("NFD", pattern)).is_file():  # a name that came from macOS
+        return [decomposed]
     beside = [other.name for other in path.parent.glob("*") if other.is_file()]
     raise DataError(f"{place}: there is no file {pattern} in {folder}. {nearest(path.name, beside)}".rstrip())
 

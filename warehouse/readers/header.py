@@ -16,6 +16,8 @@ HEAD_ROWS = 60
 
 _NUMBER = re.compile(r"\s*[+-]?[\d.,]*\s*")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
+_NOTE = re.compile(r"(sources?|notes?|quelle|fuente|nb|n\.b\.) ?[:.]|[#*]+ |```|©|\(\d+ rows?\b", re.IGNORECASE)
+_FOOTER_ROWS = 10
 
 
 def is_blank(row: Sequence[str]) -> bool:
@@ -64,7 +66,7 @@ def captions(reader: Reader, rows: Sequence[Sequence[str]], line: int) -> int:
 
     def is_caption(row: Sequence[str]) -> bool:
         words = {at: cell for at, cell in enumerate(row[: len(columns)]) if cell not in BLANKS | NOT_A_NUMBER}
-        if not words or any(_NUMBER.fullmatch(cell) or cell in columns[at] for at, cell in words.items()):
+        if not words or any(_is_datum(cell, set() if numeric[at] else columns[at]) for at, cell in words.items()):
             return False
         # A person who answered nothing still has an id like the others'.
         numbered = all(re.search(r"\d", cell) for cell in columns[0]) and not re.search(r"\d", row[0])
@@ -78,6 +80,10 @@ def captions(reader: Reader, rows: Sequence[Sequence[str]], line: int) -> int:
     return n
 
 
+def _is_datum(cell: str, others: set[str]) -> bool:
+    return cell in others or bool(_NUMBER.fullmatch(cell) and re.search(r"\d", cell))
+
+
 def without_repeated_header(reader: Reader, batch: pl.DataFrame) -> pl.DataFrame:
     """Files that were joined end to end repeat their header."""
     named = [column for column in batch if column.name not in reader.unnamed]
@@ -89,10 +95,22 @@ def without_repeated_header(reader: Reader, batch: pl.DataFrame) -> pl.DataFrame
     return kept
 
 
-def is_total(reader: Reader, first_cells: Sequence[str]) -> bool:
-    """Whether the last of these rows adds up the others: it alone begins with a word such as Total."""
-    if len(first_cells) < 2 or not _TOTAL.fullmatch(first_cells[-1].strip()) or first_cells[-1] in first_cells[:-1]:
-        return False
-    reader.skipped["totals row"] += 1
-    reader.warn(f"{reader.file}: the last row begins with {first_cells[-1].strip()!r} and was left out as a total.")
-    return True
+def footer(reader: Reader, rows: Sequence[Sequence[str]]) -> int:
+    """How many of a file's last rows are not data: notes, and above them a row that adds up the others."""
+    end, notes = len(rows), 0
+    for at in reversed(range(max(end - _FOOTER_ROWS, 1), end) if len(reader.names) > 1 else ()):
+        first = rows[at][0].strip() if rows[at] else ""
+        if _NOTE.match(first) and is_blank(rows[at][1:]):
+            end, notes = at, notes + 1
+            reader.skipped["notes under the table"] += 1
+        elif notes and is_blank(rows[at]):
+            end = at
+            reader.skipped["blank"] += 1
+        else:
+            break
+    first_cells = [row[0].strip() for row in rows[:end] if row]
+    if len(first_cells) > 1 and _TOTAL.fullmatch(first_cells[-1]) and first_cells[-1] not in first_cells[:-1]:
+        end -= 1
+        reader.skipped["totals row"] += 1
+        reader.warn(f"{reader.file}: the last row begins with {first_cells[-1]!r} and was left out as a total.")
+    return len(rows) - end

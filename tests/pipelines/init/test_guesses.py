@@ -111,6 +111,11 @@ def test_files_with_a_column_of_waves_are_stacked(tmp_path):
     assert written(tmp_path, [tmp_path / "p0.csv", tmp_path / "p1.csv"])[0]["source"]["path"] == ["p0.csv", "p1.csv"]
 
 
+def test_episodes_with_no_state_have_another_between_them(tmp_path):
+    assert draft(tmp_path, RUNS.filter(status=1).drop("status"))[0]["episodes"]["between"] == "out"
+    assert {state for _, state, _ in spells_of(tmp_path / "study.toml")} == {"in", "out"}
+
+
 def test_a_roster(tmp_path):
     first = 1000 + IDS % 17
     ended = np.where(IDS % 2, first + 20, 9997)

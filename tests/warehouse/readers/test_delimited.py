@@ -68,6 +68,7 @@ SAVED_AS = {
     "special missing": CLEAN.replace("25,,1", "25,.r,1"),
     "whole numbers with a point": CLEAN.replace(",2\n", ",2.0\n").replace("\n8", "\n8.0"),
     "totals": CLEAN + "Total,,1259.25,3,5\n",
+    "notes": CLEAN + "Total,,1259.25,3,5\n\nSource: a survey, simulated\n* provisional,,,,\n",
     "repeated header": CLEAN.replace("\n8", "\nid,town,income,s1,s2\n8"),
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "bzip2": bz2.compress(CLEAN.encode()),

@@ -304,7 +304,9 @@ def test_a_workbook_with_a_password(tmp_path):
         read(tmp_path, {"p.xlsx": locked})
 
 
-@pytest.mark.parametrize("units", [["", "code", "years"], ["Person", "Status in 2020", "Age"], ["", "", "(years)"]])
+@pytest.mark.parametrize(
+    "units", [["", "code", "years"], ["Person", "Status in 2020", "Age"], ["", "", "(years)"], ["", "-", "-"]]
+)
 def test_a_row_of_units_or_labels_is_left_out_and_named(tmp_path, units):
     rows = [["id", "s1", "age"], units, *([n, 1, 30 + n] for n in range(4))]
     write_workbook(tmp_path / "p.xlsx", data=rows)
