@@ -1,6 +1,7 @@
 """Dates as people spell them. One spelling must fit every value, and a spelling in doubt is refused."""
 
 import datetime
+import re
 
 from duckdb import DuckDBPyConnection, Error
 
@@ -45,6 +46,8 @@ def date_sql(
         elif not _first(con, f"SELECT 1 FROM {relation} WHERE ({expression}) IS NOT NULL"):
             empty.append(at)
         elif date_format in EPOCHS and kind != "VARCHAR":
+            if far := _first(con, f"SELECT {expression} FROM {relation} WHERE NOT abs({expression}) < 3e6"):
+                raise DataError(f"{place}: {far[0]} is too large for a count of days. List it under [source] missing.")
             result[at] = f"(DATE '{EPOCHS[date_format]}' + CAST(floor({expression}) AS INTEGER))"
         elif kind == "VARCHAR" or date_format:
             text = f"trim(CAST({expression} AS VARCHAR))"
@@ -115,8 +118,10 @@ def _spelling(con: DuckDBPyConnection, values: str, date_format: str | None, pla
     spellings = [date_format] if date_format else SPELLINGS
     # strptime would take the 20 of 03/04/20 for the year 20.
     dates = [f"CASE WHEN isfinite({(p := _parse('v', s))}) AND year({p}) >= 1000 THEN {p} END" for s in spellings]
+    if date_format and (len(date_format) > 100 or re.search(r"%-?[^ -~]|\0", date_format)):
+        raise StudyError(f'{_KEY}: {date_format[:100]!r} is no spelling of a date. An example is "%d/%m/%Y".')
     try:
-        con.execute(f"SELECT {dates[0]} FROM (SELECT '' AS v)")
+        con.execute(f"SELECT {dates[0]} FROM (SELECT '' AS v)").fetchall()
     except Error as error:
         raise StudyError(f'{_KEY}: {str(error).splitlines()[0]}. An example is "%d/%m/%Y".') from None
     columns = ", ".join(f"{date} AS d{at}" for at, date in enumerate(dates))
@@ -128,7 +133,7 @@ def _spelling(con: DuckDBPyConnection, values: str, date_format: str | None, pla
             (value,) = _first(con, f"SELECT min(v) FROM _dates WHERE d{best} IS NULL") or (None,)
             like = f" spelled {spellings[best]}" if counts[best] or date_format else " in a spelling that is known"
             raise DataError(
-                f"{place}: {value!r} is not a date{like}. Mend it, list it under [source] missing, "
+                f"{place}: {str(value)[:60]!r} is not a date{like}. Mend it, list it under [source] missing, "
                 f'or give the spelling as in {_KEY} = "%d/%m/%y".'
             )
         if date_format and "%y" in date_format:
