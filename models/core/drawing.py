@@ -102,7 +102,7 @@ def draw(
             "this model joins a person's spells, as frailty does, and so needs one weight for each person, not one by "
             "wave. Give [design] such a weight, or set weighted = false."
         )
-    return Sample(
+    sample = Sample(
         sifted.view(partial(_with_weights, mean_weight, used.waves)),
         outline,
         used,
@@ -118,6 +118,7 @@ def draw(
         sorted(set(chain(*widths))),
         origin,
     )
+    return origin.draw(other) if (other := spec.redrawn(sample)) else sample
 
 
 def _wave_of_weight(table: str, outline: Outline) -> str:

@@ -126,7 +126,8 @@ class Estimates:
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         theta, covariance = (np.array(stored[name], dtype=float) for name in ("theta", "covariance"))
         unbounded, null, root = (
-            None if stored.get(name) is None else np.array(stored[name]) for name in ("unbounded", "null", "root")
+            None if stored.get(name) is None else np.array(stored[name], ndmin=2)[: len(theta)]
+            for name in ("unbounded", "null", "root")
         )
         covariance = covariance.reshape(len(theta), len(theta))
         return cls(

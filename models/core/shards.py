@@ -92,6 +92,11 @@ class Shards(Generic[T]):
 
         return Shards(list(self._run([partial(kept, loader) for loader in self._loaders])), bench)
 
+    def make_room(self, owner: object, size: int) -> None:
+        """Keep that many bytes fewer in memory for as long as `owner` lives."""
+        self._bench.release(-size)
+        weakref.finalize(owner, self._bench.release, size)
+
     def fan_out(self, jobs: Iterable[Callable[[], R]]) -> Iterator[R]:
         """Run jobs that each pass over the pieces, such as refits. Here one such pass already uses every thread."""
         return (job() for job in jobs)

@@ -104,6 +104,10 @@ class Spec(Section):
             return {"n_zero_length": (pl.col("duration") <= pl.col("entry")) & (pl.col("event") == 0)}
         return {}
 
+    def redrawn(self, sample: Sample) -> "Spec | None":
+        """The model whose rows to draw instead, if which rows count depends on the sample as a whole."""
+        return None
+
     def check(self, outline: Outline) -> None:
         """Raise StudyError if the study's data cannot serve this model. Keys alone are for pydantic validators."""
 

@@ -1,8 +1,7 @@
 """A formula learned on all of a model's rows, so that every batch, profile and new row gets the same columns."""
 
 from collections.abc import Iterable, Mapping
-from functools import cached_property
-from operator import methodcaller
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +14,7 @@ from scipy import sparse
 
 from sojourn.models.core.arrays import Floats, distinct, floats, group_rows
 from sojourn.models.core.formula import FAULTS, Parsed, as_pandas, parse, unworkable
+from sojourn.models.core.learning import learned
 from sojourn.models.core.matrix import Matrix
 from sojourn.models.core.meaning import as_float
 from sojourn.models.core.shards import Shards
@@ -47,13 +47,10 @@ class Terms:
         parsed = parse(text)
         names = parsed.variables
         head = rows.first(lambda frame: frame.select(*names, _row=pl.int_range(pl.len())).head(50_000))
-        state: dict[str, Any] = {}
-        for factor in parsed.learning:
-            columns = pl.concat(rows.map(methodcaller("select", parsed.factors[factor])))
-            parsed.values([factor], columns, state)
+        state = learned(parsed, rows)
         kinds = _evaluate(parsed, parsed.formula, head.head(2), state).model_spec.encoder_state
         categorical = [factor for factor, (kind, _) in kinds.items() if kind is Factor.Kind.CATEGORICAL]
-        found = list(rows.map(lambda frame: [distinct(frame, parsed.factors[factor]) for factor in categorical]))
+        found = list(rows.map(partial(_examples, parsed, categorical, state))) if categorical else []
         examples = [head.head(1)]
         for factor, parts in zip(categorical, zip(*found, strict=True), strict=True):
             levels = _levels(parsed, factor, pl.concat(parts).unique(), state)
@@ -75,6 +72,17 @@ class Terms:
     def all_discrete(self) -> bool:
         """Whether the rows fall into few enough cells to be worth collapsing."""
         return set(self.variables) <= set(self._discrete)
+
+    @property
+    def categorical(self) -> set[str]:
+        """The columns in factors that have levels."""
+        kinds = self._spec.encoder_state.items()
+        return {
+            name
+            for factor, (kind, _) in kinds
+            if kind is Factor.Kind.CATEGORICAL
+            for name in self.parsed.factors[factor]
+        }
 
     @cached_property
     def constant(self) -> Floats | None:
@@ -107,7 +115,7 @@ class Terms:
 
     def new_matrix(self, frame: pl.DataFrame, place: str) -> Floats:
         """The dense matrix of rows that were not fitted, with NaN where a covariate is missing."""
-        frame = self.as_fitted(frame, place)
+        frame = self._typed(frame, place)
         result = np.full((frame.height, len(self.names)), np.nan)
         try:
             missing = self.parsed.missing(frame, undefined=not self._plain)
@@ -116,7 +124,7 @@ class Terms:
             raise StudyError(f"{place}: {error}") from None
         return result
 
-    def as_fitted(self, frame: pl.DataFrame, place: str) -> pl.DataFrame:
+    def _typed(self, frame: pl.DataFrame, place: str) -> pl.DataFrame:
         """With each covariate in the type that it had in the fitted rows."""
         for name in self.variables:
             if name not in frame.columns:
@@ -179,7 +187,7 @@ def _evaluate(parsed: Parsed, what: Any, frame: pl.DataFrame, state: dict[str, A
     for factor, value in values.items():
         # formulaic would code a level that it does not know as the reference.
         if known := spec.encoder_state.get(factor, (None, {}))[1].get("categories"):
-            found = pd.Series(value.__wrapped__ if isinstance(value, FactorValues) else value)
+            found = _unwrapped(value)
             if len(unknown := found[~found.isin(known)].unique()):
                 raise FitError(f"the fitted rows have no level {listing(map(repr, unknown.tolist()))} of {factor}.")
     context = {name: value if isinstance(value, FactorValues) else as_float(value) for name, value in values.items()}
@@ -193,6 +201,24 @@ def _evaluate(parsed: Parsed, what: Any, frame: pl.DataFrame, state: dict[str, A
 def _alone(parsed: Parsed, expression: str) -> Any:
     factor = next(factor for term in parsed.formula for factor in term.factors if factor.expr == expression)
     return Formula([Term([factor])])
+
+
+def _examples(parsed: Parsed, factors: list[str], state: dict[str, Any], frame: pl.DataFrame) -> list[pl.DataFrame]:
+    """Rows with each factor's levels. A factor such as C(income > 0) has few, whatever its column has."""
+    found = [distinct(frame, parsed.factors[factor]) for factor in factors]
+    return [
+        _one_of_each(parsed, factor, rows, state) if rows.height > MAX_PARAMETERS else rows
+        for factor, rows in zip(factors, found, strict=True)
+    ]
+
+
+def _one_of_each(parsed: Parsed, factor: str, rows: pl.DataFrame, state: dict[str, Any]) -> pl.DataFrame:
+    levels = _unwrapped(parsed.values([factor], rows, state)[factor])
+    return rows[np.flatnonzero(~levels.duplicated().to_numpy())]
+
+
+def _unwrapped(value: Any) -> pd.Series:
+    return pd.Series(value.__wrapped__ if isinstance(value, FactorValues) else value)
 
 
 def _levels(parsed: Parsed, factor: str, values: pl.DataFrame, state: dict[str, Any]) -> pl.DataFrame:

@@ -40,8 +40,12 @@ class CovariatePath:
 
     def gradient(self, point: Point) -> Floats:
         """The derivatives of `values` in b, on a last axis."""
-        hazard, mean = point.sets.hazard[0, self.span, None], point.sets.hazard_mean[self.span]
-        return self._stepped(self._risk(point)[:, None] * (self.x * hazard - mean))
+        risk, hazard = self._risk(point), point.sets.hazard[0, self.span]
+        if len(self.x) == 1:
+            own, met = self._stepped(hazard)[0, :, None] * self.x * risk, point.sets.hazard_means(self.edges) * risk
+        else:
+            own, met = self._stepped((risk * hazard)[:, None] * self.x)[0], point.sets.hazard_means(self.edges, risk)
+        return np.stack([own - met, np.cumsum(own - met, axis=0)])
 
     def model_variance(self, point: Point, estimates: Estimates) -> Floats:
         own = self._stepped(self._risk(point) ** 2 * point.sets.hazard_variance[0, self.span])
@@ -53,7 +57,7 @@ class CovariatePath:
         risk[self.span] = self._risk(point)
         # A row's weight lowers each step at which it is at risk, and raises the step of its own event.
         falls = np.append(0, np.cumsum(risk * sets.hazard_variance[0]))
-        own = risk * sets.first[0] / sets.size, risk * sets.hazard_variance[1]
+        own = risk * sets.rise, risk * sets.hazard_variance[1]
         gradient = np.vstack([np.zeros((1, len(point.beta))), self.gradient(point)[1]])
 
         def influence(chosen: slice, shard: tuple[Batch, Floats]) -> Scores:

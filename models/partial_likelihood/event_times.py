@@ -15,18 +15,22 @@ class EventTimes:
     stratum: Ints
     time: Floats
     ties: Ints
-    # The times of the pooled strata, and (stratum, pooled time) as one number.
+    # The times of the pooled strata, and (stratum, pooled time) as one number unless only stratum 0 has any.
     _pooled: Floats
-    _keys: Ints
+    _keys: Ints | None
 
     @classmethod
     def of(cls, stratum: Ints, stop: Floats, counts: Ints) -> Self:
         """From the events' strata and times, in any order, with the number of events at each."""
         values, position = np.unique(stop, return_inverse=True)
+        if not stratum.any():
+            # In continuous time these are nearly as long as the sample, so no copy is kept.
+            nought = np.broadcast_to(np.int32(0), len(values))
+            return cls(nought, values, np.bincount(position, counts).astype(np.int64), values, None)
         size = len(values) + 1
         keys, index = np.unique(stratum.astype(np.int64) * size + position, return_inverse=True)
         ties = np.bincount(index, counts).astype(np.int64)
-        return cls(keys // size, values[keys % size], ties, values, keys)
+        return cls((keys // size).astype(np.int32), values[keys % size], ties, values, keys)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -34,8 +38,8 @@ class EventTimes:
     def passed(self, stratum: Ints, time: Floats) -> Ints:
         """The number of the first event time after `time` in each row's stratum."""
         pooled = _search(self._pooled, time, right=True)
-        if not (self.stratum[-1] or stratum.any()):
-            return pooled
+        if self._keys is None:
+            return np.where(stratum == 0, pooled, np.int32(len(self)))
         return _search(self._keys, stratum.astype(np.int64) * (len(self._pooled) + 1) + pooled, right=False)
 
 

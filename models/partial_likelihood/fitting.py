@@ -3,18 +3,19 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from sojourn.models.core.arrays import Floats, floats
+from sojourn.models.core.arrays import Floats
 from sojourn.models.core.conditioning import computed
 from sojourn.models.core.estimates import Estimates
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.terms import Terms
-from sojourn.models.core.variance import Scores, chosen, estimated, replicated
+from sojourn.models.core.variance import Refitted, Scores, chosen, estimated, replicated
 from sojourn.models.partial_likelihood import prediction
 from sojourn.models.partial_likelihood.batch import Batch
 from sojourn.models.partial_likelihood.columns import centred
@@ -29,7 +30,7 @@ from sojourn.models.partial_likelihood.strata import CoxStrata
 BASELINE = "baseline"
 # The points of one curve. A linearised band costs persons times points, so it gets fewer.
 _MOST_POINTS, _MOST_LINEARISED_POINTS = 2000, 200
-_MOST_STRATA = 100
+MOST_STRATA = 100
 
 # A profile's covariates at the given times: one row for them all, or a row for each of the first few.
 Covariates = Callable[[Floats], pl.DataFrame]
@@ -45,8 +46,9 @@ class CoxFit:
         self.sample, self.terms, self.strata = sample, Terms.learn(formula, rows), CoxStrata.of(strata, rows)
         self.names = [name for name in self.terms.names if name != "Intercept"]
         self.rows = rows.view(self.strata.number)
-        events = pl.concat(self.rows.map(_events))
-        self.times = EventTimes.of(events["_stratum"].to_numpy(), floats(events, "_stop"), events["len"].to_numpy())
+        self.times = _event_times(self.rows)
+        # What a fit holds for each event time: three numbers for each term, and about a dozen more.
+        self.rows.make_room(self.times, 8 * len(self.times) * (3 * len(self.names) + 12))
         batches = self.rows.keep(partial(Batch.of, terms=self.terms, times=self.times))
         batches, self.columns = centred(batches, self.times.stratum, len(self.strata), computed(self.names, self.terms))
         likelihood = PartialLikelihood(batches, self.times, Ties.of(self.times.ties, efron), sample.n_rows)
@@ -55,7 +57,7 @@ class CoxFit:
 
     def result(self, profiles: Mapping[str, tuple[Mapping[str, object], Covariates]]) -> Result:
         """Each profile comes with the values by which it picks its strata."""
-        maximum, few = self.maximum, len(self.strata) <= _MOST_STRATA
+        maximum, few = self.maximum, len(self.strata) <= MOST_STRATA
         paths = [path for name, profile in profiles.items() if few for path in self._profile(name, *profile)]
         own = self._estimates()
         estimates = self.as_fitted(own)
@@ -73,7 +75,7 @@ class CoxFit:
             for path, variance in zip(paths, self._variances(paths, estimates), strict=True):
                 result.curves += self._curves(path, estimates, variance, baseline=False)
         if not few:
-            result.warnings.append(f"With more than {_MOST_STRATA} strata, no baselines or profiles are stored.")
+            result.warnings.append(f"With more than {MOST_STRATA} strata, no baselines or profiles are stored.")
         if self._certain:
             result.warnings.append(
                 f"{self._certain} event(s) have so extreme a covariate that the model takes them as certain. They add "
@@ -114,8 +116,9 @@ class CoxFit:
             scorer = point.scorer()
             return point.batches.view(lambda batch: Scores(batch.persons, scorer(batch)))
 
-        def refit(multiplier: Floats) -> Floats:
-            return likelihood.reweighted(multiplier).maximise(maximum.theta).turned(mix, maximum).estimate
+        def refit(multiplier: Floats) -> Refitted:
+            found = likelihood.reweighted(multiplier).maximise(maximum.theta).turned(mix, maximum)
+            return Refitted(found.estimate, found)
 
         return estimated(self.sample, self.names, maximum.turned(mix), maximum.inverse(), scores, refit, mix)
 
@@ -189,8 +192,12 @@ class CoxFit:
         return tabulate(path.label, self.times.time[path.edges[1:] - 1], values, np.sqrt(variance), self.sample.df)
 
 
-def _events(frame: pl.DataFrame) -> pl.DataFrame:
+def _event_times(rows: Shards[pl.DataFrame]) -> EventTimes:
+    return EventTimes.of(*(np.concatenate(part) for part in zip(*rows.map(_events), strict=True)))
+
+
+def _events(frame: pl.DataFrame) -> list[Any]:
     events = frame.select("_stratum", "_stop", len="_n" if "_n" in frame else pl.lit(1, pl.Int64)).filter(
         frame["event"] == 1
     )
-    return events.group_by("_stratum", "_stop").sum()
+    return [column.to_numpy().copy() for column in events.group_by("_stratum", "_stop").sum()]

@@ -1,7 +1,7 @@
 """Sums over ranges of event times, in both directions: rows into risk sets, and hazards into rows.
 
 A ledger has accounts. `entries` posts each row to a few of them, `spread` turns the accounts' totals into a total for
-each event time, and `gather` is the transpose of `spread`.
+each event time, and `gather` is the transpose of `spread`. Both may overwrite a table that they are given.
 """
 
 from dataclasses import dataclass
@@ -10,6 +10,9 @@ from typing import Protocol
 import numpy as np
 
 from sojourn.models.core.arrays import Floats, Ints
+
+# Event times that are worked on at once.
+CHUNK = 1 << 16
 
 
 class RangeLedger(Protocol):
@@ -42,10 +45,20 @@ class Running:
         return np.concatenate([after[exits], first[entries]]) - 1, np.concatenate([exits, entries]), signs
 
     def spread(self, totals: Floats) -> Floats:
-        return np.cumsum(totals[::-1], axis=0)[::-1]
+        return _summed(totals[::-1])[::-1]
 
     def gather(self, by_time: Floats) -> Floats:
-        return np.cumsum(by_time, axis=0)
+        return _summed(by_time)
+
+
+def _summed(values: Floats) -> Floats:
+    """Running sums. A table is overwritten with them, since in continuous time it is nearly as long as the sample."""
+    if values.ndim == 1:
+        return np.cumsum(values)
+    for start in range(0, len(values), CHUNK):
+        part = values[max(start - 1, 0) : start + CHUNK]
+        part[:] = np.cumsum(part, axis=0)
+    return values
 
 
 @dataclass(frozen=True)

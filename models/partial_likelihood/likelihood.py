@@ -17,7 +17,7 @@ from sojourn.models.core.shards import Shards
 from sojourn.models.partial_likelihood.batch import Batch
 from sojourn.models.partial_likelihood.event_times import EventTimes
 from sojourn.models.partial_likelihood.ledgers import RangeLedger, Running, Tree
-from sojourn.models.partial_likelihood.risk_sets import RiskSums, Ties
+from sojourn.models.partial_likelihood.risk_sets import RiskSums, Ties, among, chunks
 
 MONOTONE = "no finite estimate: the partial likelihood is monotone in it, as when a group has no events"
 ABSORBED = "no estimate: it does not vary within any risk set, so the baseline hazard absorbs it"
@@ -37,34 +37,39 @@ class Point:
 
     def evaluate(self, by_time: Floats | None = None) -> Evaluation:
         """With `by_time`, each event time's share of the gradient and information is multiplied by its entry."""
-        by_time = np.ones(len(self.sets.size)) if by_time is None else by_time
+        by_time = np.broadcast_to(1.0, len(self.sets.size)) if by_time is None else by_time
         linear, gradient, squares = self.moments(by_time)
         return Evaluation(linear - self.sets.log_denominator, gradient, squares - self.sets.mean_squares(by_time))
 
     def moments(self, by_time: Floats) -> tuple[float, Floats, Floats]:
         """The events' total x b; x summed over martingale residuals; and x x' summed over expected events."""
-        hazard, spared = self.sets.hazard * by_time
-        return self.batches.sum(partial(_moments, self.beta, by_time, self.ledger.gather(hazard), spared))
+        return self.batches.sum(partial(_moments, self.beta, by_time, *self._hazards(by_time)))
+
+    def _hazards(self, by_time: Floats) -> tuple[Floats, Floats]:
+        """The baseline by account of the ledger, and the part of each step that an event is spared."""
+        steps = self.sets.hazard
+        steps *= by_time
+        return self.ledger.gather(steps[0]), steps[1].copy()
 
     def scorer(self, by_time: Floats | None = None) -> Callable[[Batch], Floats]:
         """A function that gives each person's weighted score residuals (Lin and Wei 1989)."""
         sets, beta, gather = self.sets, self.beta, self.ledger.gather
-        by_time = np.ones(len(sets.size)) if by_time is None else by_time
-        hazard, spared = sets.hazard * by_time
-        met, column = gather(hazard), by_time[:, None]
-        met_mean, spared_mean = gather(sets.hazard_mean * column), sets.spared_mean() * column
-        event_mean = sets.event_mean() * column
+        by_time = np.broadcast_to(1.0, len(sets.size)) if by_time is None else by_time
+        (met, spared), steps = self._hazards(by_time), np.empty(sets.mean.shape)
+        for times in chunks(0, len(steps)):
+            steps[times] = sets.hazard_mean(times) * by_time[times, None]
+        met_mean = gather(steps)
 
         def of_batch(batch: Batch) -> Floats:
             risk = batch.relative_risk(beta)
             residual = batch.events.by_row(by_time) - risk * _exposure(batch, met, spared)
             residuals = batch.by_person(residual)
             total = batch.x.sum_runs(residuals.indptr[:-1], residuals.data, residuals.indices)
-            risks = batch.by_person(risk)
+            risks, ends = batch.by_person(risk), batch.events.accounts
             for weights, postings, means in (
                 (risks, batch.at_risk, met_mean[batch.at_risk.accounts]),
-                (risks, batch.events, -spared_mean[batch.events.accounts]),
-                (batch.members, batch.events, -event_mean[batch.events.accounts]),
+                (risks, batch.events, -sets.spared_mean(ends) * by_time[ends, None]),
+                (batch.members, batch.events, -sets.event_mean(ends) * by_time[ends, None]),
             ):
                 total += (weights @ sparse.csr_array(postings.signs.T)) @ means
             return total
@@ -104,11 +109,14 @@ class PartialLikelihood:
 
     def at(self, beta: Floats) -> Point:
         ledger = self._ledger
-        posted, ending = np.zeros((ledger.accounts, 1 + self.size)), np.zeros((len(self.times), 1 + self.size))
+        tied = self._ties.times
+        posted, ending = np.zeros((ledger.accounts, 1 + self.size)), np.zeros((len(tied), 1 + self.size))
         with np.errstate(all="ignore"):
-            for parts in self.batches.map(partial(_post, beta, bool(len(self._ties.times)))):
-                for totals, (accounts, values) in zip((posted, ending), parts, strict=False):
-                    totals[accounts if len(accounts) < len(totals) else slice(None)] += values
+            for (accounts, values), *ends in self.batches.map(partial(_post, beta, bool(len(tied)))):
+                posted[accounts if len(accounts) < len(posted) else slice(None)] += values
+                for times, totals in ends:
+                    own, place = among(times, tied)
+                    ending[place] += totals[own]
             at_risk = ledger.spread(posted)
             if isinstance(ledger, Running) and self._cancels(at_risk[:, 0]):
                 tree = self._ledger = Tree(len(self.times))

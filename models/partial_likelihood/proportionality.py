@@ -19,7 +19,8 @@ from sojourn.models.partial_likelihood.likelihood import Point
 
 def elapsed_share(rows: Shards[pl.DataFrame], times: EventTimes) -> Floats:
     """g at each event time: unweighted and over all strata, less its mean over the events."""
-    pooled = EventTimes.of(np.zeros(len(times), dtype=int), times.time, times.ties)
+    several = bool(times.stratum[-1])
+    pooled = EventTimes.of(np.zeros(len(times), dtype=np.int8), times.time, times.ties) if several else times
 
     def changes(frame: pl.DataFrame) -> Floats:
         stratum = np.zeros(frame.height, dtype=int)
@@ -29,7 +30,7 @@ def elapsed_share(rows: Shards[pl.DataFrame], times: EventTimes) -> Floats:
 
     at_risk = np.maximum(np.cumsum(rows.sum(changes))[:-1], pooled.ties)
     share = 1 - np.append(1, np.cumprod(1 - pooled.ties / at_risk))
-    share = share[pooled.passed(np.zeros(len(times), dtype=int), times.time) - 1]
+    share = share[np.searchsorted(pooled.time, times.time)] if several else share[:-1]
     return np.asarray(share - share @ times.ties / times.ties.sum())
 
 

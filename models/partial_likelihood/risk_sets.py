@@ -4,13 +4,14 @@ Under Efron's rule the j-th of d tied events meets a risk set from which j / d o
 coxph, each of the d events counts with their mean weight (Therneau and Grambsch 2000, section 7.3).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from sojourn.models.core.arrays import Floats, Ints
+from sojourn.models.core.arrays import Floats, Ints, run_starts
+from sojourn.models.partial_likelihood.ledgers import CHUNK
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class RiskSums:
     mean: Floats
     tied: Ints
     tied_mean: Floats
-    # The means of 1 / s and f / s; of 1 / s^2, f / s^2 and f^2 / s^2.
+    # At the times `tied`, the means of 1 / s and f / s; of 1 / s^2, f / s^2 and f^2 / s^2. Elsewhere s is 1 and f is 0.
     first: Floats
     second: Floats
     # The sum of the log-denominators of the partial likelihood.
@@ -52,52 +53,85 @@ class RiskSums:
 
     @classmethod
     def of(cls, at_risk: Floats, ending: Floats, events: Floats, ties: Ties) -> Self:
-        """From the totals of `Postings.totals` over the rows at risk and over the events."""
+        """From `Postings.totals` over the rows at risk, which it overwrites, and over the events at tied times."""
         # A replicate may leave an event time with no weight, and no one at risk.
-        size = np.where(events != 0, at_risk[:, 0], np.inf)
-        first, second = np.zeros((2, len(size))), np.zeros((3, len(size)))
-        first[0] = second[0] = 1
-        logs, tied = np.log(np.where(events != 0, size, 1)), ties.times
+        size, tied = np.where(events != 0, at_risk[:, 0], np.inf), ties.times
+        first, second, logs = np.zeros((2, 0)), np.zeros((3, 0)), np.log(np.where(events != 0, size, 1))
         if len(tied):
-            inverse = 1 / (1 - ties.gone * np.repeat(ending[tied, 0] / size[tied], ties.counts))
+            inverse = 1 / (1 - ties.gone * np.repeat(ending[:, 0] / size[tied], ties.counts))
             partial = inverse * ties.gone
-            first[:, tied] = ties.mean(inverse), ties.mean(partial)
-            second[:, tied] = ties.mean(inverse**2), ties.mean(inverse * partial), ties.mean(partial**2)
+            first = np.array([ties.mean(inverse), ties.mean(partial)])
+            second = np.array([ties.mean(inverse**2), ties.mean(inverse * partial), ties.mean(partial**2)])
             logs[tied] -= ties.mean(np.log(inverse))
-        means = at_risk[:, 1:] / size[:, None], ending[tied, 1:] / size[tied, None]
-        return cls(events, size, means[0], tied, means[1], first, second, float(events @ logs))
+        mean = np.divide(at_risk[:, 1:], size[:, None], out=at_risk[:, 1:])
+        return cls(events, size, mean, tied, ending[:, 1:] / size[tied, None], first, second, float(events @ logs))
 
-    @cached_property
+    @property
     def hazard(self) -> Floats:
         """The baseline's steps; row 1 is the part of its own step that an event is spared."""
-        return self.first * (self.events / self.size)
+        return self._everywhere(self.first, self.events / self.size)
 
-    @cached_property
+    @property
     def hazard_variance(self) -> Floats:
         """The steps' variance at a known b, which is also how fast they fall as the risk set grows; rows as above."""
-        return self.second[:2] * (self.events / self.size / self.size)
+        return self._everywhere(self.second, self.events / self.size / self.size)
 
-    def event_mean(self) -> Floats:
+    @property
+    def rise(self) -> Floats:
+        """How fast each step rises with the weight of one of its events."""
+        return np.asarray(self._everywhere(self.first, 1 / self.size)[0])
+
+    def event_mean(self, times: Ints) -> Floats:
         """The expected x of an event."""
-        return self._blend(self.first[0], self.first[1])
+        return self._blend(times, 1, *self.first)
 
-    @cached_property
-    def hazard_mean(self) -> Floats:
+    def hazard_mean(self, times: Ints) -> Floats:
         """The expected x times the baseline's step, which is minus the step's derivative in b."""
-        return self._blend(self.second[0], self.second[1]) * (self.events / self.size)[:, None]
+        return self._blend(times, 1, *self.second[:2]) * (self.events[times] / self.size[times])[:, None]
 
-    def spared_mean(self) -> Floats:
+    def spared_mean(self, times: Ints) -> Floats:
         """The same for the part of the step that an event is spared."""
-        return self._blend(self.second[1], self.second[2]) * (self.events / self.size)[:, None]
+        return self._blend(times, 0, *self.second[1:]) * (self.events[times] / self.size[times])[:, None]
+
+    def hazard_means(self, edges: Ints, factor: Floats | None = None) -> Floats:
+        """`hazard_mean`, times a factor for each event time from the first edge on, summed between the edges."""
+        total = np.zeros((len(edges) - 1, self.mean.shape[1]))
+        for times in chunks(int(edges[0]), int(edges[-1])):
+            values = self.hazard_mean(times) * (1 if factor is None else factor[times - edges[0], None])
+            run = np.searchsorted(edges, times, side="right") - 1
+            total[run[run_starts(run)]] += np.add.reduceat(values, run_starts(run))
+        return total
 
     def mean_squares(self, by_time: Floats) -> Floats:
         """The sum over events of `by_time` times the outer product of their expected x."""
-        factor, tied = self.second * (self.events * by_time), self.tied
-        cross = (self.mean[tied].T * factor[1, tied]) @ self.tied_mean
-        own = (self.tied_mean.T * factor[2, tied]) @ self.tied_mean
-        return np.asarray((self.mean.T * factor[0]) @ self.mean - cross - cross.T + own)
+        whole, tied = self.events * by_time, self.tied
+        factor = self.second * whole[tied]
+        whole[tied] = factor[0]
+        cross = (self.mean[tied].T * factor[1]) @ self.tied_mean
+        total = (self.tied_mean.T * factor[2]) @ self.tied_mean - cross - cross.T
+        for times in chunks(0, len(whole)):
+            mean = self.mean[times]
+            total += (mean.T * whole[times]) @ mean
+        return np.asarray(total)
 
-    def _blend(self, whole: Floats, gone: Floats) -> Floats:
-        result = self.mean * whole[:, None]
-        result[self.tied] -= self.tied_mean * gone[self.tied, None]
+    def _everywhere(self, at_ties: Floats, factor: Floats) -> Floats:
+        result = np.zeros((2, len(factor)))
+        result[0] = factor
+        result[:, self.tied] = at_ties[:2] * factor[self.tied]
         return result
+
+    def _blend(self, times: Ints, untied: float, whole: Floats, gone: Floats) -> Floats:
+        result, (own, tie) = self.mean[times] * untied, among(times, self.tied)
+        result[own] = self.mean[times[own]] * whole[tie, None] - self.tied_mean[tie] * gone[tie, None]
+        return result
+
+
+def chunks(start: int, stop: int) -> Iterator[Ints]:
+    return (np.arange(first, min(first + CHUNK, stop)) for first in range(start, stop, CHUNK))
+
+
+def among(times: Ints, tied: Ints) -> tuple[Ints, Ints]:
+    """Which of `times` are tied, and their places among those."""
+    place = np.searchsorted(tied, times)
+    own = np.flatnonzero(np.append(tied, -1)[place] == times)
+    return own, place[own]

@@ -70,6 +70,9 @@ class RemoteShards(Shards[T]):
     def keep(self, function: Callable[[T], R], *, spill: bool = True) -> Shards[R]:
         return RemoteShards(self._cluster, self._submit(function), ())
 
+    def make_room(self, owner: object, size: int) -> None:
+        """The pieces are on the workers, and take none here."""
+
     def fan_out(self, jobs: Iterable[Callable[[], R]]) -> Iterator[R]:
         return in_threads(jobs, self._cluster.width)
 

@@ -120,3 +120,13 @@ def test_a_model_stored_under_numpy_s_meaning_predicts_under_it():
     stored = Terms.learn("I((a > 1) + (b > 1))", Shards.of(ROWS)).to_json()
     del stored["plain"]
     assert Terms.from_json(stored).new_matrix(ROWS, "rows")[:, 1].tolist() == [1, 1, 1, 0]
+
+
+@pytest.mark.parametrize("most", [10**6, 500])
+def test_means_and_spreads_are_those_of_all_the_people(most, monkeypatch):
+    monkeypatch.setattr("sojourn.models.core.learning.MOST_ROWS", most)
+    rng = np.random.default_rng(0)
+    rows = pl.DataFrame({"x": rng.normal(5, 2, 3000), "_n": rng.integers(1, 4, 3000)})
+    terms = Terms.learn("0 + scale(x) + I(center(x**2)) + bs(x, df=4) + C(x > 5)", Shards.of(rows[:1000], rows[1000:]))
+    people = terms.matrix(rows).dense().repeat(rows["_n"].to_numpy(), axis=0)
+    assert [*people[:, :2].mean(axis=0), people[:, 0].std(ddof=1)] == pytest.approx([0, 0, 1], abs=1e-10)
