@@ -68,6 +68,10 @@ class Fitted:
         return self.tables["life_table"]
 
     @property
+    def margins(self) -> pl.DataFrame:
+        return self.tables["margins"]
+
+    @property
     def flows(self) -> pl.DataFrame:
         return self.tables["flows"]
 
@@ -86,6 +90,12 @@ class Fitted:
     @property
     def std_errors(self) -> dict[str, float | None]:
         return dict(self.coefficients.select("term", "std_error").iter_rows())
+
+    def to_statsmodels(self) -> Any:
+        """A statsmodels results object, for `t_test`, `wald_test` and `summary` on this model's own covariance."""
+        from sojourn.models.handover import to_statsmodels
+
+        return to_statsmodels(self.tables)
 
     def predict(self, frame: pl.DataFrame) -> pl.DataFrame:
         stored = self.tables["predictors"]["predictor"]

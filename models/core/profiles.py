@@ -6,13 +6,16 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from sojourn.models.core.arrays import Floats
+from sojourn.models.core.arrays import Floats, levels_of
 from sojourn.models.core.estimates import critical
 from sojourn.models.core.result import curve
+from sojourn.models.core.sample import Sample
 from sojourn.schemas.errors import StudyError, listing
 from sojourn.schemas.study.section import Code, code_text
 
 Profile = Mapping[str, list[Code] | Code]
+# The columns of a period that its place in the spell decides.
+CLOCK = ("period", "t_start", "t_stop", "width")
 
 
 def check_profile(name: str, values: Profile, variables: Sequence[str], supplied: Sequence[str]) -> None:
@@ -26,6 +29,17 @@ def check_profile(name: str, values: Profile, variables: Sequence[str], supplied
         if variable not in values and variable not in supplied:
             given = f" It gives {listing(values)}." if values else ""
             raise StudyError(f"profiles.{name}: no value for {variable!r}, which the formula uses.{given}")
+
+
+def clock_of(periods: pl.Series, width: float) -> pl.DataFrame:
+    period = pl.col("period")
+    return periods.to_frame("period").with_columns(t_start=period - 1, t_stop=period - 1 + width, width=width)
+
+
+def seen_clock(sample: Sample, width: float) -> pl.DataFrame:
+    """The periods of a fitted curve: those that were seen and lie on a grid of one width."""
+    periods = levels_of(sample.rows, "period")["period"]
+    return clock_of(periods.filter((periods - periods[0]) % width == 0), width)
 
 
 def profile_frame(values: Profile, clock: pl.DataFrame) -> pl.DataFrame:

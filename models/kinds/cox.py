@@ -10,6 +10,7 @@ from pydantic import PrivateAttr, model_validator
 
 from sojourn.models.core.arrays import Floats
 from sojourn.models.core.formula import parse
+from sojourn.models.core.margins import WithMargins
 from sojourn.models.core.profiles import Profile, profile_frame
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
@@ -17,6 +18,7 @@ from sojourn.models.core.spec import Spec, WithExit
 from sojourn.models.core.times import tied
 from sojourn.models.partial_likelihood.fitting import CoxFit
 from sojourn.models.partial_likelihood.keys import WithBaseline
+from sojourn.models.partial_likelihood.margins import add_cox_margins
 from sojourn.models.partial_likelihood.prediction import Clock, predict
 from sojourn.schemas.errors import FitError, StudyError
 from sojourn.schemas.outline import Outline
@@ -26,7 +28,7 @@ from sojourn.schemas.study.section import Expr
 _OF_PERIODS = ("period", "t_start", "t_stop", "width", "wave", "seam")
 
 
-class Cox(WithBaseline, WithExit):
+class Cox(WithBaseline, WithMargins, WithExit):
     # "duration", "calendar", or SQL for an age.
     clock: Expr = "duration"
 
@@ -34,10 +36,13 @@ class Cox(WithBaseline, WithExit):
     splits_spells: ClassVar[bool] = True
     # Set on the smaller model of a comparison, whose rows must be cut as the larger one's are.
     _on_periods: bool = PrivateAttr(False)
+    # Set if there are events at time 0, for which spells that are censored then are at risk.
+    _from_origin: bool = PrivateAttr(False)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.check_profiles(self._supplied)
+        self.check_margins(self._supplied)
         return self
 
     def full_formula(self) -> str:
@@ -66,8 +71,19 @@ class Cox(WithBaseline, WithExit):
         if self.table(outline) != "spells":
             return {}
         # An event at time 0 has everyone who starts at 0 as its risk set. One at a later entry has none of its own.
-        at_origin = (pl.col("duration") == 0) & (pl.col("event") == 1) & (self.clock == "duration")
+        at_origin = (
+            (pl.col("duration") == 0) & ((pl.col("event") == 1) | self._from_origin) & (self.clock == "duration")
+        )
         return {"n_zero_length": (pl.col("duration") <= pl.col("entry")) & ~at_origin}
+
+    def redrawn(self, sample: Sample) -> Spec | None:
+        on_spells = self.clock == "duration" and self.table(sample.outline) == "spells"
+        if self._from_origin or not on_spells or "n_zero_length" not in sample.left_out:
+            return None
+        whole = self.model_copy()
+        whole._from_origin = True
+        at_origin = (pl.col("duration") == 0) & (pl.col("event") == 1)
+        return whole if any(sample.rows.map(lambda frame: frame.select(at_origin.any()).item())) else None
 
     def check(self, outline: Outline) -> None:
         if self.clock == "calendar" and not outline.is_panel:
@@ -102,7 +118,10 @@ class Cox(WithBaseline, WithExit):
         profiles = {
             name: (values, partial(self._covariates, values, origin, width)) for name, values in self.profiles.items()
         }
-        result = CoxFit(sample, rows, self.full_formula(), self.covariates(), self.ties == "efron").result(profiles)
+        fit = CoxFit(sample, rows, self.full_formula(), self.covariates(), self.ties == "efron")
+        result = fit.result(profiles)
+        span = 0 if self.clock == "duration" else origin, extents.max().row(0)[2]
+        add_cox_margins(self, fit, result, self._clock(width), *span)
         assert result.predictor is not None
         result.predictor["width"] = width
         if self._at_first_wave(outline):

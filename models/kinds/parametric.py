@@ -12,13 +12,14 @@ from pydantic import Field, model_validator
 from sojourn.models.core.arrays import levels_of
 from sojourn.models.core.climb import best_of
 from sojourn.models.core.formula import parse
+from sojourn.models.core.margins import WithMargins
 from sojourn.models.core.newton import Maximum
-from sojourn.models.core.profiles import check_profile
+from sojourn.models.core.profiles import CLOCK, check_profile
 from sojourn.models.core.regression import Regression
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
-from sojourn.models.core.spec import Spec, WithExit, WithFormula
+from sojourn.models.core.spec import Spec, WithExit
 from sojourn.models.core.terms import Terms
 from sojourn.models.core.times import periods_as_spells
 from sojourn.models.laws.centring import expanded, time_centre
@@ -26,8 +27,9 @@ from sojourn.models.laws.fitting import Lifetimes, Straddling
 from sojourn.models.laws.law import Law
 from sojourn.models.laws.log_rate import Polynomial, WeibullHazard, check_breaks
 from sojourn.models.laws.log_time import BASELINES, ExpPower, LogTime
+from sojourn.models.laws.margins import add_law_margins
 from sojourn.models.laws.other_exits import censored_within
-from sojourn.models.laws.predictor import CLOCK, Predictor
+from sojourn.models.laws.predictor import Predictor
 from sojourn.models.laws.rows import Totals, last_time, rounding_warnings, split, totals, with_times
 from sojourn.models.laws.scaled import SCALED, Scaled
 from sojourn.schemas.errors import FitError, StudyError, listing
@@ -50,7 +52,7 @@ Distribution = Literal[
 ]
 
 
-class Parametric(WithFormula, WithExit):
+class Parametric(WithMargins, WithExit):
     distribution: Distribution = "exponential"
     form: Literal["aft", "ph"] | None = None
     breaks: OneOrMore[float] = Field(default_factory=list)
@@ -75,6 +77,7 @@ class Parametric(WithFormula, WithExit):
         variables = parse(self.formula).variables
         for name, values in self.profiles.items():
             check_profile(name, values, variables, [*CLOCK, *self.made_columns()])
+        self.check_margins(CLOCK)
         return self
 
     @property
@@ -189,7 +192,8 @@ class Parametric(WithFormula, WithExit):
             predictor.describe(result, None, {}, whole=not sums.fractional)
         for name, values in self.profiles.items():
             predictor.describe(result, name, values, whole=not sums.fractional)
-        if result.curves and sums.exits > sample.n_events:
+        add_law_margins(self, sample, result, predictor, rows)
+        if (result.curves or self.margins) and sums.exits > sample.n_events:
             result.warnings.append("Survival, median and mean are those that would hold if other exits were removed.")
         return result
 

@@ -6,10 +6,10 @@ import polars as pl
 
 from sojourn.models.core.arrays import levels_of
 from sojourn.models.core.formula import parse
-from sojourn.models.core.profiles import Profile
+from sojourn.models.core.profiles import CLOCK, Profile
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.spec import Spec
-from sojourn.models.kinds.discrete import CLOCK, Discrete
+from sojourn.models.kinds.discrete import Discrete
 from sojourn.schemas.outline import Outline
 
 _BASELINES = {

@@ -11,7 +11,7 @@ import polars as pl
 from sojourn.models.core.arrays import Floats, Ints, floats, group_rows
 from sojourn.models.core.estimates import Estimates, critical
 from sojourn.models.core.paths import paths
-from sojourn.models.core.profiles import Profile, log_scale_curve, profile_frame, survival_curve
+from sojourn.models.core.profiles import CLOCK, Profile, log_scale_curve, profile_frame, survival_curve
 from sojourn.models.core.result import Result
 from sojourn.models.core.terms import Terms
 from sojourn.models.laws.forecast import Forecast, judged
@@ -19,8 +19,6 @@ from sojourn.models.laws.law import Law
 from sojourn.models.laws.rows import interval_of
 from sojourn.schemas.errors import StudyError
 
-# The columns of a period that its place in the spell decides.
-CLOCK = ("period", "t_start", "t_stop", "width")
 _MOST_POINTS = 500
 # Rows times segments in a batch of predictions.
 _BATCH = 20_000
@@ -43,7 +41,7 @@ class Predictor:
 
     def describe(self, result: Result, name: str | None, values: Profile, *, whole: bool) -> None:
         """Adds a profile's curves, median and mean to `result`. Curves are at `whole` times, if those are few."""
-        edges, segments = self._segments([len(path) for path in values.values() if isinstance(path, list)])
+        edges, segments = self.segments([len(path) for path in values.values() if isinstance(path, list)])
         steps = np.ceil(edges[1:]).clip(max=2**31).astype(int) - 1
         stretched: Profile = {
             key: [path[step] for step in steps] if isinstance(path, list) else path for key, path in values.items()
@@ -69,7 +67,7 @@ class Predictor:
 
     def predict(self, frame: pl.DataFrame) -> pl.DataFrame:
         """The median and mean with each row's covariates held fixed; with a column `time`, survival and hazard too."""
-        given = [name for name in self.terms.variables if name in frame and name not in self._segments([])[1]]
+        given = [name for name in self.terms.variables if name in frame and name not in self.segments([])[1]]
         group, member = group_rows(frame, given)
         durations = pl.concat(pl.DataFrame(self._durations(part)) for _, part in self.forecasts(frame, member))[group]
         if "time" not in frame or "time" in given:
@@ -95,18 +93,20 @@ class Predictor:
             curve[part].alias(name + suffix) for name, curve in curves.items() for suffix, part in parts.items()
         )
 
-    def forecasts(self, frame: pl.DataFrame, rows: Ints) -> Iterator[tuple[slice, Forecast]]:
+    def forecasts(
+        self, frame: pl.DataFrame, rows: Ints, place: str = "the new rows"
+    ) -> Iterator[tuple[slice, Forecast]]:
         """For these rows with their covariates held, a batch at a time; at least one."""
-        edges, segments = self._segments([])
+        edges, segments = self.segments([])
         given = [name for name in self.terms.variables if name in frame and name not in segments]
         people, size = frame.select(*given, _row=pl.int_range(pl.len())), max(_BATCH // segments.height, 1)
         for start in range(0, max(len(rows), 1), size):
             batch = people[rows[start : start + size]]
-            x = self._matrix(batch.join(segments, how="cross", maintain_order="left_right"), "the new rows")
+            x = self._matrix(batch.join(segments, how="cross", maintain_order="left_right"), place)
             x = x.reshape(batch.height, segments.height, len(self.terms.names))
             yield slice(start, start + size), Forecast(self.law, self.estimates, edges, x)
 
-    def _segments(self, lengths: list[int]) -> tuple[Floats, pl.DataFrame]:
+    def segments(self, lengths: list[int]) -> tuple[Floats, pl.DataFrame]:
         """The stretches of time over which x stands still: their edges, and a row of the clock for each."""
         clocked = set(CLOCK) & set(self.terms.variables)
         ends = [*lengths, *[int(np.ceil(self.last_time))] * bool(clocked)]

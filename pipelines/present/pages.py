@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from sojourn.pipelines.present import comparison, estimates, sample
 from sojourn.pipelines.present.blocks import Block, Grid, Line
+from sojourn.pipelines.present.margins import margin_tables
 from sojourn.pipelines.present.numbers import amount, counted
 from sojourn.pipelines.present.results import Model, chosen_models, load_models, named, unknown_model
 from sojourn.pipelines.present.states import state_tables
@@ -23,6 +24,7 @@ def run_summary(warehouse: Warehouse, target: str | None) -> Iterator[Block]:
     for model in models[:_BRIEF_MODELS]:
         yield from estimates.brief(model)
         yield from state_tables(warehouse, model, estimates.BRIEF_ROWS // 2)
+        yield from margin_tables(warehouse, model, estimates.BRIEF_ROWS)
     if rest := models[_BRIEF_MODELS:]:
         yield Line(counted(len(rest), "more model"), "heading")
         yield from _models(rest, 30)
@@ -60,6 +62,7 @@ def one_model(warehouse: Warehouse, model: Model, most: int | None, fold: bool =
     yield from estimates.details(model, fold, most)
     yield from estimates.life_table(warehouse, model, most)
     yield from state_tables(warehouse, model, most)
+    yield from margin_tables(warehouse, model, most)
 
 
 def contents(warehouse: Warehouse, models: Sequence[Model], everything: bool = False) -> Iterator[Block]:

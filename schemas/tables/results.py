@@ -164,6 +164,30 @@ CLASSES = Declaration(
     ("model", "person_id", "class"),
 )
 
+MARGINS = Declaration(
+    "margins",
+    "Predictions averaged over the fitted sample, with one covariate set for everyone",
+    (
+        _MODEL,
+        Column("variable", "VARCHAR", "The covariate", nullable=False),
+        Column("level", "VARCHAR", "The value that it is set to; NULL for a slope"),
+        Column("outcome", "VARCHAR", "The destination of a multinomial's hazard, slope or incidence; otherwise NULL"),
+        Column(
+            "quantity",
+            "VARCHAR",
+            "slope; or hazard, survival, incidence or restricted_mean, each also as _difference from the first level",
+            nullable=False,
+        ),
+        Column(
+            "time", "DOUBLE", "Time on the model's clock, or a restricted mean's horizon; NULL for hazards and slopes"
+        ),
+        Column("estimate", "DOUBLE", "NULL if the data does not determine it", rules=(_IS_PROBABILITY,)),
+        _error("std_error", "Standard error, with the covariates held fixed"),
+        *_bounds("the estimate"),
+    ),
+    ("model", "variable", "level", "outcome", "quantity", "time"),
+)
+
 EXPECTANCIES = Declaration(
     "expectancies",
     "Multistate life tables: the expected time in each state over a span of the clock",
@@ -239,6 +263,7 @@ RESULTS = {
         LIFE_TABLE,
         CURVES,
         STATISTICS,
+        MARGINS,
         EXPECTANCIES,
         FLOWS,
         ELAPSED,

@@ -9,17 +9,19 @@ import numpy as np
 import polars as pl
 from pydantic import Field, model_validator
 
-from sojourn.models.core.arrays import floats, levels_of
+from sojourn.models.core.arrays import floats
 from sojourn.models.core.compare import FRAILTY
 from sojourn.models.core.estimates import Estimates
 from sojourn.models.core.formula import parse
-from sojourn.models.core.profiles import Profile, check_profile, profile_frame
+from sojourn.models.core.margins import WithMargins
+from sojourn.models.core.period_margins import Mixture, add_period_margins
+from sojourn.models.core.profiles import CLOCK, Profile, check_profile, profile_frame, seen_clock
 from sojourn.models.core.regression import Regression
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
-from sojourn.models.core.spec import Spec, WithExit, WithFormula
+from sojourn.models.core.spec import Spec, WithExit
 from sojourn.models.core.terms import Terms
-from sojourn.models.kinds.discrete.curves import Mixture, Predicted, profile_curves
+from sojourn.models.kinds.discrete.curves import Predicted, profile_curves
 from sojourn.models.kinds.discrete.frailty import fit_frailty, normal_mixture
 from sojourn.models.kinds.discrete.links import LINKS
 from sojourn.models.kinds.discrete.mass_points import fit_mass_points, mixture
@@ -28,10 +30,8 @@ from sojourn.schemas.errors import StudyError, listing
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.study.section import code_text
 
-CLOCK = ("period", "t_start", "t_stop", "width")
 
-
-class Discrete(WithFormula, WithExit):
+class Discrete(WithMargins, WithExit):
     link: Literal["logit", "cloglog", "probit"] = "logit"
     engine: Literal["sojourn", "statsmodels"] | None = None
     correlation: Literal["exchangeable"] | None = None
@@ -51,6 +51,7 @@ class Discrete(WithFormula, WithExit):
             raise ValueError('`correlation` needs engine = "statsmodels"')
         for name, values in self.profiles.items():
             check_profile(name, values, parse(self.formula).variables, CLOCK)
+        self.check_margins()
         return self
 
     def table(self, outline: Outline) -> str:
@@ -67,7 +68,7 @@ class Discrete(WithFormula, WithExit):
 
     def extend(self, frame: pl.DataFrame) -> pl.DataFrame:
         if not self.frailty:
-            return frame
+            return super().extend(frame)
         return frame.with_columns(_entry=pl.col("period").min().over("person_no", "_unit") - 1, _spell="_unit")
 
     def check(self, outline: Outline) -> None:
@@ -114,7 +115,7 @@ class Discrete(WithFormula, WithExit):
         width = widths[0] if len(widths) == 1 else 1
         result.predictor["width"] = width
         if profiles := self.curves_for(sample):
-            clock = _clock(sample, width)
+            clock = seen_clock(sample, width)
             for name, values in profiles.items():
                 rows = profile_frame(values, clock)
                 x = regression.terms.new_matrix(rows, f"profiles.{name}")
@@ -122,6 +123,9 @@ class Discrete(WithFormula, WithExit):
                 result.curves += profile_curves(
                     name, predicted, rows, self._mixture(result, values.get("state"), f"profiles.{name}")
                 )
+        states = result.predictor.get("states", [""]) if self.frailty else []
+        mixtures = {state: mixture for state in states if (mixture := self._mixture(result, state, "margins"))}
+        add_period_margins(self, sample, result, link.hazards, mixtures=mixtures)
         return result
 
     def _mixture(self, result: Result, state: Any, place: str) -> Mixture | None:
@@ -170,10 +174,3 @@ class Discrete(WithFormula, WithExit):
         width = floats(frame, "width") if "width" in frame else np.full(frame.height, float(stored["width"]))
         hazard = Predicted.of(LINKS[self.link], Estimates.from_json(stored["estimates"]), x, width).hazard()
         return pl.DataFrame(dict(zip(("hazard", "hazard_low", "hazard_high", "hazard_se"), hazard, strict=True)))
-
-
-def _clock(sample: Sample, width: float) -> pl.DataFrame:
-    """The periods of a fitted curve: those that were seen and lie on a grid of one width."""
-    periods = levels_of(sample.rows, "period")["period"]
-    on_grid = periods.filter((periods - periods[0]) % width == 0).to_frame()
-    return on_grid.with_columns(t_start=pl.col("period") - 1, t_stop=pl.col("period") - 1 + width, width=width)

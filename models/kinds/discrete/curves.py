@@ -1,6 +1,5 @@
 """Fitted hazard and survival curves of a discrete-time model."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,14 +8,13 @@ import polars as pl
 
 from sojourn.models.core.arrays import Flags, Floats, floats
 from sojourn.models.core.estimates import Estimates, critical
+from sojourn.models.core.period_margins import Mixture
 from sojourn.models.core.profiles import survival_curve
 from sojourn.models.core.result import curve
 from sojourn.models.kinds.discrete.links import Link
 
 # A diverging predictor past this is at its limit; short of it, two infinite terms pull against each other.
 _LIMIT = 20.0
-# From the parameters that follow the formula's: what each class of people adds to the predictor, and their shares.
-Mixture = Callable[[Floats], tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True)

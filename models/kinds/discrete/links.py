@@ -24,6 +24,11 @@ class Link(Likelihood):
     def hazard(self, eta: Floats, width: Floats) -> Floats:
         return -np.expm1(-self.cumulative(eta, width))
 
+    def hazards(self, eta: Floats, width: Floats) -> tuple[Floats, Floats]:
+        """With their derivatives in eta, on a new first axis."""
+        cumulative = self.cumulative(eta, width)
+        return -np.expm1(-cumulative), (np.exp(-cumulative) * self.cumulative_slope(eta, width))[None]
+
 
 class Logit(Link):
     """The link is canonical, so the observed information is the expected."""

@@ -7,16 +7,18 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 from pydantic import model_validator
+from scipy import special
 
 from sojourn.models.core.arrays import Floats, levels_of
 from sojourn.models.core.estimates import Estimates
 from sojourn.models.core.formula import parse
-from sojourn.models.core.profiles import check_profile, profile_frame
+from sojourn.models.core.margins import WithMargins
+from sojourn.models.core.period_margins import add_period_margins
+from sojourn.models.core.profiles import CLOCK, check_profile, profile_frame, seen_clock
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
-from sojourn.models.core.spec import Spec, WithExit, WithFormula
+from sojourn.models.core.spec import Spec, WithExit
 from sojourn.models.core.terms import Terms
-from sojourn.models.kinds.discrete import CLOCK, _clock
 from sojourn.models.kinds.multinomial.curves import exit_curves
 from sojourn.models.logits.fitting import Logits
 from sojourn.models.logits.moves import Moves
@@ -27,11 +29,12 @@ from sojourn.schemas.outline import Outline
 OTHER = "other"
 
 
-class Multinomial(WithFormula, WithExit):
+class Multinomial(WithMargins, WithExit):
     @model_validator(mode="after")
-    def _profiles_complete(self) -> Self:
+    def _consistent(self) -> Self:
         for name, values in self.profiles.items():
             check_profile(name, values, parse(self.formula).variables, CLOCK)
+        self.check_margins()
         return self
 
     def table(self, outline: Outline) -> str:
@@ -78,11 +81,12 @@ class Multinomial(WithFormula, WithExit):
         result.warnings += self._cautions(sample, states, exits, apart)
         result.predictor["destinations"] = moves.flat
         if self.profiles:
-            clock = _clock(sample, sample.widths[0] if len(sample.widths) == 1 else 1)
+            clock = seen_clock(sample, sample.widths[0] if len(sample.widths) == 1 else 1)
             for name, values in self.profiles.items():
                 rows = profile_frame(values, clock)
                 x = logits.terms.new_matrix(rows, f"profiles.{name}")
                 result.curves += exit_curves(name, sample, result.estimates, moves, x, rows)
+        add_period_margins(self, sample, result, _hazards, outcomes=moves.flat)
         return result
 
     def predict(self, stored: Mapping[str, Any], frame: pl.DataFrame) -> pl.DataFrame:
@@ -123,6 +127,11 @@ class Multinomial(WithFormula, WithExit):
                 'wider one holds more events. kind = "markov" allows for it, as does "discrete" with uneven = "exact".'
             )
         return warnings
+
+
+def _hazards(eta: Floats, width: Floats) -> tuple[Floats, Floats]:
+    chances = special.softmax(np.vstack([eta, np.zeros(len(width))]), axis=0)[:-1]
+    return chances, chances[:, None] * (np.eye(len(eta))[..., None] - chances)
 
 
 def _exits(frame: pl.DataFrame) -> pl.DataFrame:

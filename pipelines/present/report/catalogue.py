@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
-from sojourn.pipelines.present.report import fitted, hazards, moves, panel, survival, weights
+from sojourn.pipelines.present.report import fitted, hazards, margins, moves, panel, survival, weights
 from sojourn.pipelines.present.report.style import Chart
 from sojourn.pipelines.present.report.subject import Subject
 from sojourn.pipelines.present.results import Model
@@ -35,6 +35,7 @@ def model_charts(subject: Subject, model: Model) -> Iterator[Chart]:
     if model.traits.hazards and not model.traits.family and subject.shows_fit:
         yield hazards.fit_chart(subject, model.name, [model])
     yield from fitted.curve_charts(subject, model)
+    yield from margins.margin_charts(subject, model)
 
 
 def all_charts(subject: Subject) -> Iterator[Chart]:

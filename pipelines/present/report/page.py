@@ -6,6 +6,7 @@ from importlib.resources import files
 
 from sojourn.pipelines.present import comparison, estimates, sample
 from sojourn.pipelines.present.blocks import Block, Grid, Line
+from sojourn.pipelines.present.margins import margin_tables
 from sojourn.pipelines.present.numbers import amount, counted, percent
 from sojourn.pipelines.present.report import catalogue, hazards, panel
 from sojourn.pipelines.present.report.analysis import own_tables
@@ -123,6 +124,7 @@ def _tables(subject: Subject, model: Model) -> Iterator[Html]:
     if table := list(state_tables(subject.warehouse, model, _ROWS)):
         short = sum(len(block.rows) for block in table if isinstance(block, Grid)) <= 40
         yield blocks(table) if short else folded("The estimates by state", blocks(table))
+    yield blocks(margin_tables(subject.warehouse, model, _ROWS))
 
 
 def _family(subject: Subject, name: str, models: list[Model], drawn: bool) -> Html:

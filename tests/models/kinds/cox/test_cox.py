@@ -188,6 +188,18 @@ def test_a_formula_with_no_intercept_is_the_same_model():
     assert cox(infections(), "0 + treat + age").estimates == cox(infections(), "treat + age").estimates
 
 
+def test_a_spell_censored_at_time_zero_is_at_risk_only_if_there_are_events_then():
+    rows = pl.DataFrame({"duration": [0, 0, 0, 1, 2, 3], "event": [1, 0, 0, 1, 1, 0], "x": [0, 1, 1, 1, 0, 1]})
+    assert cox(rows).estimates == pytest.approx(cox(rows.with_columns(pl.col("duration") + 1)).estimates)
+    assert cox(rows[1:]).statistics["n_zero_length"] == 2
+
+
+def test_a_model_with_no_covariates_and_a_stratum_with_no_events_predict():
+    rows = pl.DataFrame({"duration": [1, 2, 3, 3], "event": [1, 1, 0, 0], "site": ["a", "a", "a", "b"]})
+    predicted = fit(rows, kind="cox", strata="site").predict(pl.DataFrame({"site": ["a", "b"], "time": 2}))
+    assert predicted["cumulative_hazard"].to_list() == pytest.approx([1 / 3 + 1 / 2, 0])
+
+
 def test_an_event_at_time_zero_counts_and_one_at_entry_is_left_out():
     rows = pl.concat(
         [TINY.with_columns(entry=0), pl.DataFrame({"duration": 4, "event": 1, "x": 1, "entry": 4})],

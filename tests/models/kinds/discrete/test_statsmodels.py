@@ -4,7 +4,6 @@ import pytest
 import statsmodels.api as sm
 
 from sojourn.models import fit, fit_models
-from sojourn.models.handover import to_statsmodels
 from sojourn.schemas.errors import StudyError
 from support.periods import rossi_periods, simulated_periods
 
@@ -67,7 +66,7 @@ def test_the_results_object_agrees_with_the_tables(variance):
     keys = {"kind": "discrete", "variance": variance, "link": "cloglog"}
     models = {"small": {**keys, "formula": "fin"}, "large": {**keys, "formula": "fin + age + prio", "compare": "small"}}
     model = fit_models(periods(), models, design=DESIGNS["design"])["large"]
-    results = to_statsmodels(model.tables)
+    results = model.to_statsmodels()
     own = model.coefficients.select("estimate", "std_error", "p_value", "conf_low", "conf_high").to_numpy()
     np.testing.assert_allclose(np.column_stack([results.params, results.bse, results.pvalues, results.conf_int()]), own)
     assert results.t_test("age = 0").pvalue == pytest.approx(own[2, 2])
@@ -78,8 +77,8 @@ def test_the_results_object_agrees_with_the_tables(variance):
 def test_estimators_that_no_model_joins_give_no_joint_test():
     spells = pl.DataFrame({"duration": [3.0, 5, 5, 8, 2, 9], "event": [1, 1, 0, 1, 1, 0]})
     model = fit(spells, kind="rates")
-    results = to_statsmodels(model.tables)
+    results = model.to_statsmodels()
     assert results.t_test("all_event = 0").sd == pytest.approx(model.std_errors["all_event"])
     assert np.isnan(results.t_test("all_event = doubled").sd)
     with pytest.raises(StudyError, match="no terms"):
-        to_statsmodels(fit(spells, kind="life_table").tables)
+        fit(spells, kind="life_table").to_statsmodels()
