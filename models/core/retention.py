@@ -127,7 +127,9 @@ class _Weighed:
     def shards(self, select: Mapping[str, str], where: str | None) -> Shards[pl.DataFrame]:
         names = ("wave", "state", *self.chances.terms.variables)
         if lacking := [name for name in names if name not in self.columns]:
-            raise StudyError(f"[design] attrition: periods have no column {listing(lacking)}. Make it a covariate.")
+            raise StudyError(
+                f"[design] attrition: periods have no column {listing(lacking)}. Make it a covariate.", key="design"
+            )
         condition = identifier(where) if where and where in self.columns else where or "true"
         # The rows that `where` leaves out still count in the products of later ones.
         own = {"_chosen": f"coalesce(CAST(({condition}\n) AS BOOLEAN), false)"} | {

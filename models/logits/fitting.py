@@ -106,7 +106,7 @@ class Logits(Regression):
         inverse, theta, kept, gain = rough.inverse() / _ONE_IN, rough.theta, start, np.inf
         while True:
             gradient = self.blocks.sum(partial(_evaluate, self.moves, theta, curved=False)).gradient
-            last, gain = gain, gradient @ inverse @ gradient
+            last, gain = gain, float(gradient @ inverse @ gradient)
             if not gain < last / 10:
                 return kept
             kept, theta = theta, theta + inverse @ gradient

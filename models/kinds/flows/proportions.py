@@ -19,7 +19,7 @@ _MOST_CELLS = 2_000_000
 
 
 @dataclass(frozen=True)
-class _Cells:
+class _Classified:
     """A shard's rows. A cell is a domain's number times the number of states, plus the outcome's."""
 
     person: Ints
@@ -42,7 +42,7 @@ def proportions(sample: Sample, strata: Strata, within: str | None, outcome: str
     rows = sample.rows.keep(partial(_cells, strata, states, names))
 
     def totals(multiplier: Floats | None = None) -> Floats:
-        def of_shard(shard: _Cells) -> Floats:
+        def of_shard(shard: _Classified) -> Floats:
             return tally(shard.cell, shard.weight * (1 if multiplier is None else multiplier[shard.person]), size)
 
         return rows.sum(of_shard).reshape(-1, len(states))
@@ -79,16 +79,16 @@ def proportions(sample: Sample, strata: Strata, within: str | None, outcome: str
     )
 
 
-def _cells(strata: Strata, states: list[str], names: list[str], frame: pl.DataFrame) -> _Cells:
+def _cells(strata: Strata, states: list[str], names: list[str], frame: pl.DataFrame) -> _Classified:
     cell = strata.number(frame)["_stratum"].to_numpy().astype(np.int32)
     for name in names:
         cell = cell * len(states) + frame[name].cast(pl.Enum(states)).to_physical().to_numpy().astype(np.int32)
-    return _Cells(
+    return _Classified(
         frame["person_no"].to_numpy(), cell, floats(frame, "_w"), floats(frame, "_n") if "_n" in frame else None
     )
 
 
-def _influence(estimate: Floats, totals: Floats, shard: _Cells) -> Scores:
+def _influence(estimate: Floats, totals: Floats, shard: _Classified) -> Scores:
     """w (1[outcome] - share) / (the domain's weight), summed by person. Most people miss most domains."""
     size, starts = len(estimate) // len(totals), run_starts(shard.person)
     domain, ends = shard.cell // size, np.append(starts, len(shard.person))
