@@ -106,7 +106,6 @@ def _catch_up_once(deployment: UUID) -> None:
 
     with get_client(sync_client=True) as client:
         missed = client.get_scheduled_flow_runs_for_deployments([deployment], scheduled_before=datetime.now(UTC))
-        for run in sorted((run for run in missed if run.auto_scheduled), key=lambda run: str(run.expected_start_time))[
-            :-1
-        ]:
+        missed = sorted((run for run in missed if run.auto_scheduled), key=lambda run: str(run.expected_start_time))
+        for run in missed[:-1]:
             client.delete_flow_run(run.id)

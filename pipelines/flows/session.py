@@ -50,11 +50,11 @@ def prefect_session(
             api = f"{server.address()}/api"
             served[api] = server.password
         assert api is not None
-        if password := served.get(api.rstrip("/").replace("//localhost:", "//127.0.0.1:")):
+        if (own := api.rstrip("/").replace("//localhost:", "//127.0.0.1:")) in served:
             stack.enter_context(_past_any_proxy())
             settings: dict[Any, object] = {
-                "api.url": api,
-                "api.auth_string": password,
+                "api.url": own,
+                "api.auth_string": served[own],
                 # On loopback, a server that does not answer within seconds is gone.
                 "client.max_retries": 2,
                 # It is of this release, and asks for no CSRF token.
@@ -90,11 +90,12 @@ def _named_server() -> str | None:
 @contextmanager
 def _past_any_proxy() -> Iterator[None]:
     """A proxy must not get the password. Prefect's clients take their proxies from the environment alone."""
-    from urllib.request import getproxies
+    from urllib.request import getproxies, proxy_bypass
 
     proxies = getproxies()
-    bypass = ",".join(filter(None, [proxies.pop("no", ""), "127.0.0.1,localhost"]))
-    with environment({"no_proxy": bypass, "NO_PROXY": bypass} if proxies else {}):
+    bypass = ",".join(filter(None, [proxies.get("no"), "127.0.0.1"]))
+    in_the_way = proxies.keys() & {"http", "https", "ws", "socks", "all"} and not proxy_bypass("127.0.0.1")
+    with environment({"no_proxy": bypass, "NO_PROXY": bypass} if in_the_way else {}):
         yield
 
 

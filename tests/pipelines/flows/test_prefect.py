@@ -157,6 +157,7 @@ def test_only_the_owner_has_the_password(serve, tmp_path):
 def test_a_busy_warehouse_is_tried_again_and_a_failed_model_fails_its_task(serve, tmp_path):
     project = Project.published(tmp_path)
     project.add(NO_EVENTS)
+    project.edit("[models.table]", '[models."a/b & {c} 5%"]')
 
     def close_after_the_first_try():
         with project.client("SELECT 1"):
@@ -172,6 +173,7 @@ def test_a_busy_warehouse_is_tried_again_and_a_failed_model_fails_its_task(serve
     assert (statuses[1], statuses[-1]) == ("failed", "partial")
     tasks = serve.tasks(last_flow_run(project))
     assert (tasks["fit none"], tasks["fit large"], tasks["publish"]) == ("Failed", "Cached", "Completed")
+    assert tasks["fit a/b & (c) 5%"] == "Completed"
     assert serve.flow_run(last_flow_run(project))["state_type"] == "FAILED"
 
 
