@@ -107,7 +107,9 @@ class Model:
 
     def is_logarithm(self, coefficient: Coefficient) -> bool:
         """Whether a term is the formula's, and so is on the scale of `ratio`: not a rate or a shape."""
-        term = self.parts(coefficient.term)[1]
+        prefix, term = self.parts(coefficient.term)
+        if self.traits.prefix == "move" and not prefix:  # as the logit of a first state is
+            return False
         return self.ratio is not None and (term == "Intercept" or not self._words.isdisjoint(_WORD.findall(term)))
 
     def is_effect(self, coefficient: Coefficient) -> bool:

@@ -59,6 +59,8 @@ class Alternating(WithFormula, OnRecurrence):
 
     def check(self, outline: Outline) -> None:
         super().check(outline)
+        if outline.new_spell:
+            raise StudyError("every event must be a change of state here, so remove [spells] new_spell.")
         if len(outline.states) < 2:
             raise StudyError(_two_states(outline.states))
 

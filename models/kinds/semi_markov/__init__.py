@@ -22,10 +22,10 @@ from sojourn.models.core.terms import Terms
 from sojourn.models.kinds.markov.keys import WithTransitions, require_paths
 from sojourn.models.kinds.semi_markov.fitting import Sequences
 from sojourn.models.kinds.semi_markov.forecast import Stays
-from sojourn.models.kinds.semi_markov.histories import Calendar, Design, collapsed
-from sojourn.models.kinds.semi_markov.inference import infer
+from sojourn.models.kinds.semi_markov.histories import Calendar, Standardised, collapsed
+from sojourn.models.kinds.semi_markov.inference import CANNOT_TELL, infer
 from sojourn.models.kinds.semi_markov.naive import naive
-from sojourn.models.kinds.semi_markov.process import Process, law_of
+from sojourn.models.kinds.semi_markov.process import HiddenProcess, law_of
 from sojourn.models.laws.log_rate import check_breaks
 from sojourn.schemas.errors import FitError, StudyError, listing
 from sojourn.schemas.outline import Outline
@@ -117,9 +117,8 @@ class SemiMarkov(WithTransitions):
         try:
             peak = model.maximise(_start(process, steps), self.cells)
         except FitError as error:
-            raise FitError(
-                f"{error} The data may not tell so much: allow fewer `transitions`, or a simpler law."
-            ) from None
+            cause = CANNOT_TELL if self.misclassification else "Allow fewer `transitions`, or a simpler law."
+            raise FitError(f"{error} {cause}") from None
         found = infer(sample, model, design, peak)
         stays, shortcut = Stays(process, terms, found.fitted), naive(sample, rows, terms, process, waves)
         result = Result(
@@ -158,7 +157,7 @@ class SemiMarkov(WithTransitions):
                 parts.append(stays.predict(x, floats(rows, "time") if timed else None))
         return pl.concat(parts)[group]
 
-    def _process(self, sample: Sample, steps: pl.DataFrame, terms: Terms) -> tuple[Process, list[str]]:
+    def _process(self, sample: Sample, steps: pl.DataFrame, terms: Terms) -> tuple[HiddenProcess, list[str]]:
         changes = steps.filter(pl.col("before") != pl.col("state"))
         states, moves, warnings = self.allowed(set(steps["state"]), set(changes["before"]))
         if not moves:
@@ -168,7 +167,7 @@ class SemiMarkov(WithTransitions):
         firsts = steps.filter(pl.col("before").is_null())["state"].to_list()
         # Only a wrong report can hide a first state that no one reports.
         hidden = [number for number in alive if states[number] not in firsts and (self.misclassification or self.seams)]
-        process = Process(
+        process = HiddenProcess(
             states,
             moves,
             alive,
@@ -189,6 +188,10 @@ class SemiMarkov(WithTransitions):
             require_paths(states, process.chain, changes.select("before", "state", "n"))
         if stuck := sorted(set(states) - set(changes["before"]) - absorbing):
             warnings.append(f"No one is seen to leave {listing(stuck)}. If no one can, name it in `absorbing`.")
+        if "reported_state" in sample.origin.table("person_wave").columns:
+            warnings.append(
+                "[spells] smooth has removed short runs that this model expects, which biases it. Remove that."
+            )
         if returned := sample.left_out.get("n_left_absorbing"):
             warnings.append(f"{returned:,} waves follow an absorbing state and report another. They are left out.")
         return process, warnings
@@ -245,7 +248,7 @@ def _prepared(states: list[str], wave: Floats, elapsed: Floats, frame: pl.DataFr
     )
 
 
-def _design(terms: Terms, process: Process, rows: Shards[pl.DataFrame]) -> tuple[Design, list[Floats]]:
+def _design(terms: Terms, process: HiddenProcess, rows: Shards[pl.DataFrame]) -> tuple[Standardised, list[Floats]]:
     """Centred and scaled columns, with their mean x x' in the steps from each move's origin and in the first waves."""
     near = rows.first(lambda frame: terms.matrix(frame.head(1)).dense()[0]) * (np.arange(len(terms.names)) > 0)
 
@@ -264,10 +267,10 @@ def _design(terms: Terms, process: Process, rows: Shards[pl.DataFrame]) -> tuple
     spread = np.where(spread > 1e-9 * np.sqrt(np.diag(whole)), spread, 1)
     turn = (np.eye(len(near)) - np.outer(np.eye(len(near))[0], mean)) / spread
     sources = [*process.chain.origins, *[-1] * len(process.of_opening)]
-    return Design(terms, near + mean, spread), [turn.T @ grams[j] @ turn / grams[j, 0, 0] for j in sources]
+    return Standardised(terms, near + mean, spread), [turn.T @ grams[j] @ turn / grams[j, 0, 0] for j in sources]
 
 
-def _start(process: Process, steps: pl.DataFrame) -> Floats:
+def _start(process: HiddenProcess, steps: pl.DataFrame) -> Floats:
     """Constant rates, as if each change that was reported were one move, and a few wrong reports."""
     number = {state: at for at, state in enumerate(process.states)} | {None: -1}
     counts, exposure = np.zeros((2, len(number), len(process.states)))

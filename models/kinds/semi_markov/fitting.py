@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,9 @@ from sojourn.models.core.climb import climb
 from sojourn.models.core.newton import Evaluation, independent
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.variance import Scores
-from sojourn.models.kinds.semi_markov.histories import Batch, Histories
+from sojourn.models.kinds.semi_markov.histories import HistoryBatch, Chunk
 from sojourn.models.kinds.semi_markov.likelihood import log_likelihoods
-from sojourn.models.kinds.semi_markov.process import Process
+from sojourn.models.kinds.semi_markov.process import HiddenProcess
 from sojourn.schemas.errors import FitError
 
 CELLS, MOST_CELLS = 4, 16
@@ -22,14 +23,18 @@ CELLS, MOST_CELLS = 4, 16
 GRID_ERROR = 0.25
 # With less information than this, a predictor has a standard error above 30.
 _FAINT = 1e-3
+# A chance whose logit has a smaller standard error than this is known well enough for the usual intervals.
+_LOOSE = 0.1
+# The logit of a chance that is as good as 0.
+_NEVER = -9.0
 _NUDGE = 1e-6
 
 
 class Peak(NamedTuple):
     theta: Floats
     log_likelihood: float
-    # The negative Hessian.
-    information: Floats
+    # The inverse information.
+    covariance: Floats
     # Columns that span the directions which the data determines, and those which it does not.
     basis: Floats
     lost: Floats
@@ -37,15 +42,11 @@ class Peak(NamedTuple):
     # How many standard errors a finer grid could move an estimate.
     grid_error: float
 
-    @property
-    def covariance(self) -> Floats:
-        return np.asarray(self.basis @ np.linalg.solve(self.basis.T @ self.information @ self.basis, self.basis.T))
-
 
 class Sequences:
-    """`grams` holds the mean of x x' for each row of `Process.copies`, over the waves that inform it."""
+    """`grams` holds the mean of x x' for each row of `HiddenProcess.copies`, over the waves that inform it."""
 
-    def __init__(self, process: Process, batches: Shards[Batch], grams: list[Floats]) -> None:
+    def __init__(self, process: HiddenProcess, batches: Shards[HistoryBatch], grams: list[Floats]) -> None:
         self.process, self.batches = process, batches
         self.gram = np.eye(len(process.names))
         for columns, gram in zip(process.copies, grams, strict=True):
@@ -71,11 +72,48 @@ class Sequences:
         if not np.isfinite(information).all() or np.linalg.eigvalsh(basis.T @ information @ basis).min(initial=0) < -1:
             raise FitError("the fit stopped where the likelihood is flat but has no maximum.")
         basis, flat = _split(basis, information)
-        peak = Peak(theta, now.log_likelihood, information, basis, np.hstack([lost, flat]), cells, error)
-        step = peak.covariance @ now.gradient
+        step = _inverse(basis, information) @ now.gradient
         # Further off, the information at this point is no guide.
         step *= (gain := float(now.gradient @ step)) < 0.01
-        return peak._replace(theta=theta + step, log_likelihood=now.log_likelihood + gain / 2 * step.any())
+        height, covariance = (
+            now.log_likelihood + gain / 2 * step.any(),
+            self._covariance(theta, basis, now, information),
+        )
+        return Peak(theta + step, height, covariance, basis, np.hstack([lost, flat]), cells, error)
+
+    def _covariance(self, theta: Floats, basis: Floats, now: Evaluation, information: Floats) -> Floats:
+        """A chance of misreport whose estimate is 0 could well be above it, so the other errors allow for it."""
+        chances, size = self.process.of_chances[: len(self.process.mistakes)], len(theta)
+        zero = np.isin(np.arange(size), chances) & (theta < _NEVER) & (np.linalg.norm(basis, axis=1) < 1e-3)
+        zero &= np.diag(now.information) > 0
+        if not zero.any():
+            return _inverse(basis, information)
+        # A unit step in the chance itself is a vast one in its logit.
+        wider = np.hstack([basis * ~zero[:, None], np.eye(size)[:, zero] / np.sqrt(np.diag(now.information)[zero])])
+        mixed = np.where(zero | zero[:, None], now.information, information)
+        mixed = mixed if np.linalg.eigvalsh(wider.T @ mixed @ wider)[0] > _FAINT else now.information
+        return _inverse(wider, mixed + _NUDGE * np.diag(np.diag(mixed) * zero))
+
+    def bend(self, peak: Peak) -> float:
+        """How far the likelihood is from the bell that standard errors stand for, as a chance of misreport moves.
+
+        Each loose chance is held some way off, and the rest are fitted again. Under a bell, no estimate then moves by
+        more standard errors than the root of the rise in deviance. This is the most by which one does.
+        """
+        process, errors, evaluate = self.process, np.sqrt(np.diag(peak.covariance)), self.evaluator(1)
+        chances, moves = process.of_chances[: len(process.mistakes)], process.of_moves.ravel()
+        loose = sorted((j for j in chances if errors[j] > _LOOSE and peak.theta[j] > _NEVER), key=lambda j: -errors[j])
+        if not loose:
+            return 0.0
+        # The coarsest grid serves, with its own maximum.
+        (centre, top), worst = climb(evaluate, peak.theta, peak.basis, 1e-3), 0.0
+        for j, side in product(loose[:3], (-3, 3)):
+            held = centre + np.eye(len(centre))[j] * np.log(np.clip(1 + side * errors[j], 0.02, 20))
+            others = peak.basis @ linalg.null_space(peak.basis[j : j + 1])
+            theta, found = climb(evaluate, held, others, 1e-2)
+            moved = np.abs(theta - centre)[moves] / np.where(errors[moves] > 1e-6, errors[moves], np.inf)
+            worst = max(worst, moved.max() - np.sqrt(2 * max(top.log_likelihood - found.log_likelihood, 0)))
+        return worst
 
     def refit(self, peak: Peak, multiplier: Floats) -> tuple[Floats, Floats]:
         """A replicate's estimate, and the directions that it does not determine."""
@@ -87,7 +125,7 @@ class Sequences:
     def scores(self, peak: Peak) -> Shards[Scores]:
         return self.batches.view(partial(_scores, self.process, peak.cells, peak.theta))
 
-    def evaluator(self, cells: int, batches: Shards[Batch] | None = None) -> Callable[[Floats], Evaluation]:
+    def evaluator(self, cells: int, batches: Shards[HistoryBatch] | None = None) -> Callable[[Floats], Evaluation]:
         """Its information is the outer product of the scores."""
         process, shards = self.process, self.batches if batches is None else batches
 
@@ -101,12 +139,16 @@ class Sequences:
         return evaluate
 
 
+def _inverse(basis: Floats, information: Floats) -> Floats:
+    return np.asarray(basis @ np.linalg.solve(basis.T @ information @ basis, basis.T))
+
+
 def _split(basis: Floats, information: Floats) -> tuple[Floats, Floats]:
     values, vectors = linalg.eigh(basis.T @ information @ basis)
     return basis @ vectors[:, values > _FAINT], basis @ vectors[:, values <= _FAINT]
 
 
-def _quietly(process: Process, cells: int, theta: Floats, chunk: Histories, weight: Floats) -> tuple[Floats, Floats]:
+def _quietly(process: HiddenProcess, cells: int, theta: Floats, chunk: Chunk, weight: Floats) -> tuple[Floats, Floats]:
     # numpy's error state belongs to the thread. A history that a replicate leaves out must not spoil the sums.
     with np.errstate(all="ignore"):
         try:
@@ -116,19 +158,19 @@ def _quietly(process: Process, cells: int, theta: Floats, chunk: Histories, weig
     return np.where(weight != 0, value, 0), np.where(weight != 0, scores, 0)
 
 
-def _evaluate(process: Process, cells: int, theta: Floats, batch: Batch) -> Evaluation:
+def _evaluate(process: HiddenProcess, cells: int, theta: Floats, batch: HistoryBatch) -> Evaluation:
     parts = [_quietly(process, cells, theta, chunk, weight) for chunk, weight in batch.weighted()]
     value, scores = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
     with np.errstate(all="ignore"):
         return Evaluation(float(value @ batch.weight), scores @ batch.weight, scores * np.abs(batch.weight) @ scores.T)
 
 
-def _scores(process: Process, cells: int, theta: Floats, batch: Batch) -> Scores:
+def _scores(process: HiddenProcess, cells: int, theta: Floats, batch: HistoryBatch) -> Scores:
     scores = np.hstack([_quietly(process, cells, theta, chunk, weight)[1] for chunk, weight in batch.weighted()])
     return Scores(batch.person, batch.members @ scores.T)
 
 
-def _shortfall(process: Process, cells: int, theta: Floats, batch: Batch) -> Floats:
+def _shortfall(process: HiddenProcess, cells: int, theta: Floats, batch: HistoryBatch) -> Floats:
     """What the scores' outer product lacks of the negative Hessian, by differences of the exact scores.
 
     A column that is constant within each history needs no pass of its own: it acts as the intercept does, times x.

@@ -14,7 +14,7 @@ from sojourn.models.core.estimates import Estimates, critical
 from sojourn.models.core.profiles import log_scale_curve, survival_curve
 from sojourn.models.core.result import Result, curve
 from sojourn.models.core.terms import Terms
-from sojourn.models.kinds.semi_markov.process import Process
+from sojourn.models.kinds.semi_markov.process import HiddenProcess
 
 _NODES, _WEIGHTS = legendre.leggauss(8)
 # In the process's unit. Survival is smooth in log time, so panels that double in length are exact to many digits.
@@ -23,7 +23,7 @@ _PANELS = 2.0 ** np.arange(-24, 41)
 
 @dataclass(frozen=True)
 class Stays:
-    process: Process
+    process: HiddenProcess
     terms: Terms
     estimates: Estimates
 
@@ -33,7 +33,7 @@ class Stays:
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         return cls(
-            Process(**stored["process"]), Terms.from_json(stored["terms"]), Estimates.from_json(stored["estimates"])
+            HiddenProcess(**stored["process"]), Terms.from_json(stored["terms"]), Estimates.from_json(stored["estimates"])
         )
 
     @property

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from sojourn.models.core.arrays import Flags, Floats, Ints, floats, group_rows, run_starts
 from sojourn.models.core.terms import Terms
-from sojourn.models.kinds.semi_markov.process import ALIVE, BLANK, IMPOSSIBLE, Process
+from sojourn.models.kinds.semi_markov.process import ALIVE, BLANK, IMPOSSIBLE, HiddenProcess
 
 # So many histories with the same covariates are worth a chunk of their own, in which they share every table.
 _SHARED = 40
@@ -27,7 +27,7 @@ class Calendar(NamedTuple):
 
     @property
     def period(self) -> int:
-        """Histories that begin so many waves apart meet the same steps and seams."""
+        """Chunk that begin so many waves apart meet the same steps and seams."""
         if len(np.unique(np.diff(self.waves))) > 1:
             return len(self.waves)
         seams = np.zeros(len(self.waves) - 1) if self.interviews is None else np.diff(self.interviews)
@@ -35,7 +35,7 @@ class Calendar(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Histories:
+class Chunk:
     """Histories on one run of waves. A shorter one is filled with blanks."""
 
     # In the process's unit, from 0.
@@ -60,22 +60,22 @@ class Histories:
 
 
 @dataclass(frozen=True)
-class Batch:
-    chunks: list[Histories]
+class HistoryBatch:
+    chunks: list[Chunk]
     person: Ints
     # Each person's weight on each history, in the order of the chunks.
     members: sparse.csr_array
     weight: Floats
 
-    def weighted(self) -> Iterator[tuple[Histories, Floats]]:
+    def weighted(self) -> Iterator[tuple[Chunk, Floats]]:
         ends = np.cumsum([chunk.size for chunk in self.chunks])
         return zip(self.chunks, np.split(self.weight, ends[:-1]), strict=True)
 
-    def reweighted(self, multiplier: Floats) -> "Batch":
+    def reweighted(self, multiplier: Floats) -> "HistoryBatch":
         return replace(self, weight=multiplier[self.person] @ self.members)
 
 
-class Design(NamedTuple):
+class Standardised(NamedTuple):
     """The formula's columns are fitted as (x - centre) / spread."""
 
     terms: Terms
@@ -83,7 +83,7 @@ class Design(NamedTuple):
     spread: Floats
 
 
-def collapsed(process: Process, calendar: Calendar, design: Design, frame: pl.DataFrame) -> Batch:
+def collapsed(process: HiddenProcess, calendar: Calendar, design: Standardised, frame: pl.DataFrame) -> HistoryBatch:
     """`frame` has `_report`, the state's number, and `_elapsed`."""
     person, position = frame["person_no"].to_numpy(), np.searchsorted(calendar.waves, frame["wave"].to_numpy())
     starts = run_starts(person)
@@ -123,10 +123,10 @@ def collapsed(process: Process, calendar: Calendar, design: Design, frame: pl.Da
             used, local = np.unique(pattern[rows, : length if own == _CHANGING else 1].T, return_inverse=True)
             told = reports[rows, :, : length + 1].T.reshape(length + 1, -1)
             chunks.append(
-                Histories(times, closes, told, x[used], local, None if elapsed[rows[0]] < 0 else elapsed[rows])
+                Chunk(times, closes, told, x[used], local, None if elapsed[rows[0]] < 0 else elapsed[rows])
             )
     members = sparse.csr_array((weight, (owner, np.argsort(order)[history])), (len(starts), len(order)))
-    return Batch(chunks, person[starts], members, np.asarray(members.sum(axis=0)))
+    return HistoryBatch(chunks, person[starts], members, np.asarray(members.sum(axis=0)))
 
 
 def _reports(calendar: Calendar, who: Ints, position: Ints, first: Ints, report: Ints) -> Ints:
@@ -147,7 +147,7 @@ def _closing(interviews: Ints) -> Ints:
     return np.searchsorted(interviews, interviews, side="right") - 1
 
 
-def _run(process: Process, calendar: Calendar, origin: int, steps: int) -> tuple[Floats, Flags]:
+def _run(process: HiddenProcess, calendar: Calendar, origin: int, steps: int) -> tuple[Floats, Flags]:
     # Someone seen at the last wave alone still takes one step, to a blank.
     waves = np.append(calendar.waves, calendar.waves[-1] + process.unit)[origin : origin + steps + 1]
     closes = np.zeros(steps + 1, dtype=bool)
@@ -157,7 +157,7 @@ def _run(process: Process, calendar: Calendar, origin: int, steps: int) -> tuple
     return (waves - waves[0]) / process.unit, closes
 
 
-def _chunk_size(process: Process, steps: int, *, shared: bool) -> int:
+def _chunk_size(process: HiddenProcess, steps: int, *, shared: bool) -> int:
     cohorts = 4 if process.distribution == "exponential" else 2 * steps + (4 if shared else 200)
     return max(_ROOM // (len(process.states) * (1 + process.seams) * steps * cohorts), 32)
 

@@ -14,15 +14,22 @@ from sojourn.models.core.newton import COLLINEAR, Maximum
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.variance import estimated
 from sojourn.models.kinds.semi_markov.fitting import GRID_ERROR, Peak, Sequences
-from sojourn.models.kinds.semi_markov.histories import Batch, Design
-from sojourn.models.kinds.semi_markov.process import Process
-from sojourn.schemas.errors import listing
+from sojourn.models.kinds.semi_markov.histories import HistoryBatch, Standardised
+from sojourn.models.kinds.semi_markov.process import HiddenProcess
+from sojourn.schemas.errors import FitError, listing
 
 AT_ZERO = "on the boundary: the likelihood is greatest at 0, so there is no standard error"
 NO_MOVE = "no estimate: the rate of this move is 0"
 UNDETERMINED = "no estimate: the data does not determine it, or its best value is infinite"
+CANNOT_TELL = (
+    "The data cannot tell misclassification from short spells: a wave in another state fits as either. More waves, or "
+    "closer ones, would help."
+)
+_CONFOUNDED = "no standard error: other values fit about as well, with other chances of misreport"
 # If free chances of misreport widen some error of the moves by more than this factor, the two are confounded.
 _INFLATION = 5.0
+# So they are if the likelihood bends away from a bell by so many standard errors.
+_BEND = 0.75
 
 
 class Inference(NamedTuple):
@@ -34,7 +41,7 @@ class Inference(NamedTuple):
     statistics: dict[str, float | None]
 
 
-def infer(sample: Sample, model: Sequences, design: Design, peak: Peak) -> Inference:
+def infer(sample: Sample, model: Sequences, design: Standardised, peak: Peak) -> Inference:
     process, size = model.process, len(peak.theta)
     turn = np.eye(size)
     for columns in process.copies:
@@ -62,21 +69,41 @@ def infer(sample: Sample, model: Sequences, design: Design, peak: Peak) -> Infer
     notes = _notes(model, peak, values[size:], touched(peak.lost)[size:])
     null = (np.eye(size) - model.whole @ (model.whole.T @ model.gram))[:, ~model.kept]
     missing = notes | {size + j: note for j, note in notes.items()}
-    maximum = Maximum(values, peak.log_likelihood, peak.information, missing, peak.basis, peak.lost, null, 0)
+    maximum = Maximum(values, peak.log_likelihood, np.empty(0), missing, peak.basis, peak.lost, null, 0)
     joint = estimated(sample, process.names * 2, maximum, peak.covariance, partial(model.scores, peak), refit, slopes)
     loose = np.hstack([peak.lost, null])
     fitted, reported = (
         Estimates(process.names, values[part], joint.covariance[part, part], notes, slopes[part] @ loose, df=joint.df)
         for part in (slice(size), slice(size, None))
     )
-    reported = replace(reported, unbounded=np.eye(size)[:, sorted(notes)])
-    inflation = _inflation(process, peak) if process.mistakes else None
-    statistics: dict[str, float | None] = {"misclassification_inflation": inflation} if inflation else {}
+    statistics: dict[str, float | None] = {}
     if process.distribution != "exponential":
         statistics |= {"cells": peak.cells, "grid_error": peak.grid_error}
-    return Inference(
-        fitted, reported, _table(process, reported), _warnings(process, peak, reported, inflation), statistics
-    )
+    if process.mistakes:
+        statistics["misclassification_inflation"] = _inflation(process, peak)
+    warnings = _warnings(process, peak, notes)
+    if confounded := bool(process.mistakes) and _confounded(model, peak, notes):
+        warnings.append(CANNOT_TELL)
+        fitted, reported = (replace(part, covariance=part.covariance * np.nan) for part in (fitted, reported))
+    reported = replace(reported, unbounded=np.eye(size)[:, sorted(notes)])
+    table = _table(process, reported)
+    if confounded:
+        table = table.with_columns(
+            note=pl.when(pl.lit(pl.Series(reported.known))).then(pl.lit(_CONFOUNDED)).otherwise("note")
+        )
+    return Inference(fitted, reported, table, warnings, statistics)
+
+
+def _confounded(model: Sequences, peak: Peak, notes: dict[int, str]) -> bool:
+    process = model.process
+    if any(notes.get(j) == UNDETERMINED for j in process.of_chances[: len(process.mistakes)]):
+        return True
+    if _inflation(process, peak) > _INFLATION or np.diag(process.emissions(peak.theta)).min() < 0.5:
+        return True
+    try:
+        return model.bend(peak) > _BEND
+    except FitError:
+        return True
 
 
 def _notes(model: Sequences, peak: Peak, values: Floats, lost: Flags) -> dict[int, str]:
@@ -89,7 +116,7 @@ def _notes(model: Sequences, peak: Peak, values: Floats, lost: Flags) -> dict[in
     return notes | dict.fromkeys(np.flatnonzero(~model.kept).tolist(), COLLINEAR)
 
 
-def _most_moves(process: Process, theta: Floats, batch: Batch) -> Floats:
+def _most_moves(process: HiddenProcess, theta: Floats, batch: HistoryBatch) -> Floats:
     """A bound on how often each move is expected to happen in spells that the panel could follow."""
     total = np.zeros(len(process.moves))
     for chunk, weight in batch.weighted():
@@ -98,16 +125,17 @@ def _most_moves(process: Process, theta: Floats, batch: Batch) -> Floats:
     return total
 
 
-def _inflation(process: Process, peak: Peak) -> float:
+def _inflation(process: HiddenProcess, peak: Peak) -> float:
     """The largest factor by which an error of the moves is wider than if the chances of misreport were known."""
-    covariance, moves = peak.covariance, process.of_moves.ravel()
+    errors, moves = np.sqrt(np.abs(np.diag(peak.covariance))), process.of_moves.ravel()
+    covariance = peak.covariance / np.outer(*[np.where(errors > 1e-6, errors, np.inf)] * 2)
     chances = process.of_chances[: len(process.mistakes)]
     across, free = covariance[np.ix_(moves, chances)], np.diag(covariance)[moves]
     explained = (across @ np.linalg.pinv(covariance[np.ix_(chances, chances)], 1e-9) * across).sum(axis=1)
     return float(np.sqrt(np.max(free / np.maximum(free - explained, 1e-8 * free + 1e-300), initial=1)))
 
 
-def _table(process: Process, estimates: Estimates) -> pl.DataFrame:
+def _table(process: HiddenProcess, estimates: Estimates) -> pl.DataFrame:
     """A rate's interval is symmetric in its logarithm, and a chance's in its logit. Neither is tested against 0."""
     table, position = estimates.table(), np.arange(len(process.names))
     rate, chance = np.isin(position, process.of_moves[:, 0]), np.isin(position, process.of_chances)
@@ -124,20 +152,13 @@ def _table(process: Process, estimates: Estimates) -> pl.DataFrame:
     )
 
 
-def _warnings(process: Process, peak: Peak, estimates: Estimates, inflation: float | None) -> list[str]:
+def _warnings(process: HiddenProcess, peak: Peak, missing: dict[int, str]) -> list[str]:
     # A state in which no one begins is no fault.
-    notes = {j: note for j, note in sorted(estimates.missing.items()) if j not in process.of_opening}
+    notes = {j: note for j, note in sorted(missing.items()) if j not in process.of_opening}
     zero, loose = ([process.names[j] for j in notes if notes[j] == note] for note in (AT_ZERO, UNDETERMINED))
-    warnings = [f"{listing(zero)}: the estimate is 0, on the boundary; other errors hold it there."] if zero else []
+    warnings = [f"{listing(zero)}: the estimate is 0, on the boundary of its range."] if zero else []
     if loose:
         warnings.append(f"The data does not determine {listing(loose)}. Fit fewer `transitions` or a simpler law.")
-    chances = process.of_chances[: len(process.mistakes)]
-    right = np.diag(process.emissions(peak.theta))
-    if any(notes.get(j) == UNDETERMINED for j in chances) or (inflation or 0) > _INFLATION or right.min() < 0.5:
-        warnings.append(
-            "The data cannot tell misclassification from short spells: a wave in another state fits as either, and "
-            "the estimates rest on the assumed law. Do not rely on their intervals. More waves, or closer ones, help."
-        )
     if not peak.grid_error <= 2 * GRID_ERROR:
         warnings.append(
             f"With more than {peak.cells} `cells` an estimate could move by {peak.grid_error:.1f} standard errors: "

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.models.core.arrays import Floats, Ints
-from sojourn.models.kinds.semi_markov.process import Process
+from sojourn.models.kinds.semi_markov.process import HiddenProcess
 
 # Two Gauss-Legendre nodes stand for a time of entry that is uniform in a cell.
 ENTRY_NODES = 0.5 + np.array([-1, 1]) / np.sqrt(12)
@@ -33,7 +33,7 @@ class Kernel(NamedTuple):
 
 
 def kernel(hazards: Floats, scales: Floats, weights: Floats, slopes: bool) -> Kernel:
-    """`hazards` is `Process.cumulative` by cohort, edge of a cell, node and history. `scales` is by move and history.
+    """`hazards` is `HiddenProcess.cumulative` by cohort, edge of a cell, node and history. `scales` is by move and history.
 
     A cohort is a mixture of its nodes, which count by their `weights` and by their survival to the step's start.
     """
@@ -65,7 +65,7 @@ def kernel(hazards: Floats, scales: Floats, weights: Floats, slopes: bool) -> Ke
     return Kernel(_by_cell(exits), _by_cell(moved), np.concatenate([stay[None], kept.reshape(-1, *size)]))
 
 
-def past_nodes(process: Process, extras: Floats, scales: Floats, cells: int) -> tuple[Floats, Floats]:
+def past_nodes(process: HiddenProcess, extras: Floats, scales: Floats, cells: int) -> tuple[Floats, Floats]:
     """Nodes and weights for an integral of the survival over the elapsed time.
 
     Up to the last break it is the midpoint rule. From there it is the trapezoid rule in log time, with the short end

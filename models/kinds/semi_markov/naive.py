@@ -12,13 +12,13 @@ from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.terms import Terms
 from sojourn.models.core.times import periods_as_spells
-from sojourn.models.kinds.semi_markov.process import Process
+from sojourn.models.kinds.semi_markov.process import HiddenProcess
 from sojourn.models.laws.fitting import Lifetimes
 from sojourn.models.laws.rows import with_times
 from sojourn.schemas.errors import FitError
 
 
-def naive(sample: Sample, rows: Shards[pl.DataFrame], terms: Terms, process: Process, waves: Floats) -> Floats:
+def naive(sample: Sample, rows: Shards[pl.DataFrame], terms: Terms, process: HiddenProcess, waves: Floats) -> Floats:
     """The process's parameters, with NaN for those that have no estimate, as chances have none."""
     theta = np.full(len(process.names), np.nan)
     periods = rows.keep(partial(_periods, process, terms.variables, waves))
@@ -38,7 +38,7 @@ def naive(sample: Sample, rows: Shards[pl.DataFrame], terms: Terms, process: Pro
     return theta
 
 
-def _periods(process: Process, variables: list[str], waves: Floats, frame: pl.DataFrame) -> pl.DataFrame:
+def _periods(process: HiddenProcess, variables: list[str], waves: Floats, frame: pl.DataFrame) -> pl.DataFrame:
     """A spell's clock starts at the wave where it is first seen. Unless rates are constant, its start must be known."""
     person, report, wave = (frame[name].to_numpy() for name in ("person_no", "_report", "wave"))
     first = np.append(True, person[1:] != person[:-1])

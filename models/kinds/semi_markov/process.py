@@ -11,7 +11,7 @@ from sojourn.models.kinds.markov.chain import Chain
 from sojourn.models.laws.law import Law
 from sojourn.models.laws.log_rate import EXPONENTIAL, Stepwise, WeibullHazard
 
-# What a wave can show besides a state. They count from the end of a row of `Process.emissions`.
+# What a wave can show besides a state. They count from the end of a row of `HiddenProcess.emissions`.
 BLANK, IMPOSSIBLE, ALIVE = -1, -2, -3
 # Far beyond real durations.
 _SHAPES = (0.05, 25)
@@ -22,7 +22,7 @@ def law_of(distribution: str, breaks: list[float]) -> Law:
 
 
 @dataclass(frozen=True)
-class Process:
+class HiddenProcess:
     """Parameters come in this order: for each move, the formula's columns and then the law's own; the first state's
     logits; the logit of each wrong report against the right one; and the logit of a copy.
     """

@@ -9,9 +9,9 @@ from scipy import integrate
 
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.terms import Terms
-from sojourn.models.kinds.semi_markov.histories import Calendar, Design, collapsed
+from sojourn.models.kinds.semi_markov.histories import Calendar, Standardised, collapsed
 from sojourn.models.kinds.semi_markov.likelihood import log_likelihoods
-from sojourn.models.kinds.semi_markov.process import Process
+from sojourn.models.kinds.semi_markov.process import HiddenProcess
 
 MOVES = [(0, 1), (0, 2), (1, 0), (1, 2)]
 
@@ -19,7 +19,7 @@ MOVES = [(0, 1), (0, 2), (1, 0), (1, 2)]
 def process(distribution="weibull", moves=MOVES, wrong=False, seams=False):
     breaks = [1.0, 2.5] * (distribution == "piecewise")
     states = ["a", "b", "d"] if moves == MOVES else ["a", "b"]
-    return Process(states, moves, [0, 1], [0, 1], ["Intercept", "x"], distribution, breaks, 1.0, wrong, seams)
+    return HiddenProcess(states, moves, [0, 1], [0, 1], ["Intercept", "x"], distribution, breaks, 1.0, wrong, seams)
 
 
 def parameters(model):
@@ -40,7 +40,7 @@ def each_person(model, theta, histories, waves, x=0.5, elapsed=np.nan, cells=4):
     ]
     frame = pl.DataFrame(rows, ["person_no", "wave", "_report", "x", "_elapsed", "_w"], orient="row")
     calendar = Calendar(np.array(waves), np.arange(len(waves)) // 2 if model.seams else None)
-    batch = collapsed(model, calendar, Design(Terms.learn("x", Shards.of(frame)), np.zeros(2), np.ones(2)), frame)
+    batch = collapsed(model, calendar, Standardised(Terms.learn("x", Shards.of(frame)), np.zeros(2), np.ones(2)), frame)
     values, scores = zip(*(log_likelihoods(model, cells, theta, chunk) for chunk in batch.chunks), strict=True)
     return batch.members @ np.concatenate(values), batch.members @ np.hstack(scores).T
 

@@ -146,3 +146,10 @@ def test_a_death_counts_though_the_dead_have_no_covariates():
 def test_refusals(keys, message):
     with pytest.raises(StudyError, match=message):
         fit(tables_of(wide("aab", "bba")), kind="semi_markov", **keys)
+
+
+def test_a_chance_of_zero_still_widens_the_other_errors():
+    tables = careers(lambda *size: imperfect.wide(*imperfect.careers(*size, imperfect.RATES)))
+    known, free = (fit(tables, kind="semi_markov", misclassification=flag) for flag in (False, True))
+    assert 0 in free.estimates.values()
+    assert free.std_errors["work->out:log_shape"] > 1.2 * known.std_errors["work->out:log_shape"]
