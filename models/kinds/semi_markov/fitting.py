@@ -13,7 +13,7 @@ from sojourn.models.core.climb import climb
 from sojourn.models.core.newton import Evaluation, independent
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.variance import Scores
-from sojourn.models.kinds.semi_markov.histories import HistoryBatch, Chunk
+from sojourn.models.kinds.semi_markov.histories import Chunk, HistoryBatch
 from sojourn.models.kinds.semi_markov.likelihood import log_likelihoods
 from sojourn.models.kinds.semi_markov.process import HiddenProcess
 from sojourn.schemas.errors import FitError

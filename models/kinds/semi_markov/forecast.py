@@ -33,7 +33,9 @@ class Stays:
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         return cls(
-            HiddenProcess(**stored["process"]), Terms.from_json(stored["terms"]), Estimates.from_json(stored["estimates"])
+            HiddenProcess(**stored["process"]),
+            Terms.from_json(stored["terms"]),
+            Estimates.from_json(stored["estimates"]),
         )
 
     @property

@@ -122,9 +122,7 @@ def collapsed(process: HiddenProcess, calendar: Calendar, design: Standardised, 
             times, closes = _run(process, calendar, origin[rows[0]], length)
             used, local = np.unique(pattern[rows, : length if own == _CHANGING else 1].T, return_inverse=True)
             told = reports[rows, :, : length + 1].T.reshape(length + 1, -1)
-            chunks.append(
-                Chunk(times, closes, told, x[used], local, None if elapsed[rows[0]] < 0 else elapsed[rows])
-            )
+            chunks.append(Chunk(times, closes, told, x[used], local, None if elapsed[rows[0]] < 0 else elapsed[rows]))
     members = sparse.csr_array((weight, (owner, np.argsort(order)[history])), (len(starts), len(order)))
     return HistoryBatch(chunks, person[starts], members, np.asarray(members.sum(axis=0)))
 
