@@ -56,7 +56,7 @@ KINDS = {
     "attrition": Traits("Attrition", "odds ratio", left_out={"n_final_wave": "at the calendar's last wave"}),
     "recurrence": Traits("RecurrenceTimes", _HAZARD, smooth=True, by_keys=_by_hazard),
     "alternating": Traits("Alternating", _HAZARD, rates=True),
-    "counts": Traits("Counts", _HAZARD),
+    "counts": Traits("EventCounts", _HAZARD),
     "left_truncated": Traits("LeftTruncated", _TIME, smooth=True, beside=_SHORTCUTS),
 }
 

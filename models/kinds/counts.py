@@ -32,7 +32,7 @@ class Poisson(Likelihood):
         return Slopes(special.xlogy(count, mean) - mean - special.gammaln(count + 1), count - mean, None, -mean)
 
 
-class Counts(WithFormula):
+class EventCounts(WithFormula):
     count: Expr
     exposure: Expr = "duration - entry"
 

@@ -16,7 +16,7 @@ _DIRECTIONS = ("backward", "forward")
 
 
 @dataclass(frozen=True)
-class Process:
+class Simulator:
     draw: Callable[[int, np.random.Generator, int], pl.DataFrame]
     people: int
     waves: int
@@ -74,7 +74,7 @@ direction = "forward"
 """
 
 
-def _of_events(draw: Callable[[int, np.random.Generator, int], pl.DataFrame], keys: str, **truth: float) -> Process:
+def _of_events(draw: Callable[[int, np.random.Generator, int], pl.DataFrame], keys: str, **truth: float) -> Simulator:
     """A process of repeated events, looked at in both directions from its middle wave."""
     models = "".join(
         f'\n[models.{direction}]\nkind = "recurrence"\ndirection = "{direction}"\n{keys}\n'
@@ -89,7 +89,7 @@ def _of_events(draw: Callable[[int, np.random.Generator, int], pl.DataFrame], ke
             f"[recurrence]\nat = [{(waves + 1) // 2}]\n{models}"
         )
 
-    return Process(draw, 5000, 21, study, dict.fromkeys(_DIRECTIONS, truth | EFFECTS))
+    return Simulator(draw, 5000, 21, study, dict.fromkeys(_DIRECTIONS, truth | EFFECTS))
 
 
 _WORK = '[panel]\nstate = "work{wave}"\nstates = { out = 0, work = 1 }\n'
@@ -99,7 +99,7 @@ _FRESH = '\n[spells]\nfirst_spell = "fresh"\n'
 
 def _of_careers(
     draw: Callable[[int, np.random.Generator, int], pl.DataFrame], keys: str, rates: Floats, wrong: dict[str, float]
-) -> Process:
+) -> Simulator:
     """Weibull spells in and out of work, seen through one fault of a panel."""
     seams = f"seam_every = {imperfect.SEAM_EVERY}\n" * ("seam_copy" in wrong)
     study = f'{_WORK}{seams}{_COLLEGE}\n[models.moves]\nkind = "semi_markov"\nformula = "college"\n{keys}'
@@ -108,7 +108,7 @@ def _of_careers(
         ("out->work", "work->out"), rates, imperfect.COLLEGE, imperfect.SHAPES, strict=True
     ):
         truth |= {move: rate, f"{move}:college": effect, f"{move}:log_shape": np.log(shape)}
-    return Process(draw, 3000, 16, lambda waves: study, {"moves": truth | wrong})
+    return Simulator(draw, 3000, 16, lambda waves: study, {"moves": truth | wrong})
 
 
 def _attrition_study(waves: int) -> str:
@@ -137,7 +137,7 @@ def _classes_study(waves: int) -> str:
 
 
 PROCESSES = {
-    "teachers": Process(
+    "teachers": Simulator(
         teachers.teachers,
         3941,
         13,
@@ -148,7 +148,7 @@ PROCESSES = {
     "time_varying": _of_events(processes.time_varying, 'hazard = "time"'),
     "ageing": _of_events(processes.ageing, 'hazard = "age"\nage = "age + wave - 1"'),
     "weibull": _of_events(processes.weibull, 'hazard = "duration"', Intercept=LOG_RATE, log_shape=float(np.log(SHAPE))),
-    "alternating": Process(
+    "alternating": Simulator(
         processes.alternating,
         5000,
         60,
@@ -163,14 +163,14 @@ PROCESSES = {
         dict(zip(("reported[out as work]", "reported[work as out]"), imperfect.MISREPORTS, strict=True)),
     ),
     "seams": _of_careers(imperfect.seams, "seams = true\n", imperfect.RATES, {"seam_copy": imperfect.SEAM_COPY}),
-    "attrition": Process(
+    "attrition": Simulator(
         imperfect.attrition,
         8000,
         10,
         _attrition_study,
         {"attrition": imperfect.STAYING, "weighted": imperfect.LOSING_OVERALL},
     ),
-    "classes": Process(
+    "classes": Simulator(
         imperfect.classes, 2000, 20, _classes_study, {"exit": imperfect.ENDING | imperfect.SECOND_CLASS}
     ),
 }

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.models.core.arrays import Floats, Ints
-from sojourn.models.kinds.semi_markov.histories import Chunk
+from sojourn.models.kinds.semi_markov.histories import HistoryChunk
 from sojourn.models.kinds.semi_markov.kernels import ENTRY_NODES, Kernel, kernel, past_nodes, steady_state
 from sojourn.models.kinds.semi_markov.process import HiddenProcess
 
@@ -29,7 +29,7 @@ class Clock(ABC):
     # The state of each array of a mass.
     states: list[int]
 
-    def __init__(self, process: HiddenProcess, theta: Floats, chunk: Chunk) -> None:
+    def __init__(self, process: HiddenProcess, theta: Floats, chunk: HistoryChunk) -> None:
         self.process, self.chunk, self.widths = process, chunk, np.diff(chunk.times)
         self.scales, self.columns = process.scales(theta, chunk.x), chunk.reports.shape[1]
 
@@ -55,7 +55,7 @@ class Clock(ABC):
 class Memoryless(Clock):
     """Constant rates need no grid: a step is exp(Qt)."""
 
-    def __init__(self, process: HiddenProcess, theta: Floats, chunk: Chunk) -> None:
+    def __init__(self, process: HiddenProcess, theta: Floats, chunk: HistoryChunk) -> None:
         super().__init__(process, theta, chunk)
         self.states = list(range(len(process.states)))
         self._masses: list[Floats] = []
@@ -101,7 +101,7 @@ class Cohorts(Clock):
     A state that can be left has two arrays, of first spells and of later ones. Any other has one, of one row.
     """
 
-    def __init__(self, process: HiddenProcess, theta: Floats, chunk: Chunk, cells: int) -> None:
+    def __init__(self, process: HiddenProcess, theta: Floats, chunk: HistoryChunk, cells: int) -> None:
         super().__init__(process, theta, chunk)
         origins, targets = process.chain.origins, process.chain.targets
         self.cells, self.extras, self.left = cells, process.extras(theta), np.unique(origins).tolist()

@@ -13,7 +13,7 @@ from sojourn.models.core.climb import climb
 from sojourn.models.core.newton import Evaluation, independent
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.variance import Scores
-from sojourn.models.kinds.semi_markov.histories import Chunk, HistoryBatch
+from sojourn.models.kinds.semi_markov.histories import HistoryBatch, HistoryChunk
 from sojourn.models.kinds.semi_markov.likelihood import log_likelihoods
 from sojourn.models.kinds.semi_markov.process import HiddenProcess
 from sojourn.schemas.errors import FitError
@@ -148,7 +148,9 @@ def _split(basis: Floats, information: Floats) -> tuple[Floats, Floats]:
     return basis @ vectors[:, values > _FAINT], basis @ vectors[:, values <= _FAINT]
 
 
-def _quietly(process: HiddenProcess, cells: int, theta: Floats, chunk: Chunk, weight: Floats) -> tuple[Floats, Floats]:
+def _quietly(
+    process: HiddenProcess, cells: int, theta: Floats, chunk: HistoryChunk, weight: Floats
+) -> tuple[Floats, Floats]:
     # numpy's error state belongs to the thread. A history that a replicate leaves out must not spoil the sums.
     with np.errstate(all="ignore"):
         try:

@@ -27,7 +27,7 @@ class Calendar(NamedTuple):
 
     @property
     def period(self) -> int:
-        """Chunk that begin so many waves apart meet the same steps and seams."""
+        """HistoryChunk that begin so many waves apart meet the same steps and seams."""
         if len(np.unique(np.diff(self.waves))) > 1:
             return len(self.waves)
         seams = np.zeros(len(self.waves) - 1) if self.interviews is None else np.diff(self.interviews)
@@ -35,7 +35,7 @@ class Calendar(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Chunk:
+class HistoryChunk:
     """Histories on one run of waves. A shorter one is filled with blanks."""
 
     # In the process's unit, from 0.
@@ -61,13 +61,13 @@ class Chunk:
 
 @dataclass(frozen=True)
 class HistoryBatch:
-    chunks: list[Chunk]
+    chunks: list[HistoryChunk]
     person: Ints
     # Each person's weight on each history, in the order of the chunks.
     members: sparse.csr_array
     weight: Floats
 
-    def weighted(self) -> Iterator[tuple[Chunk, Floats]]:
+    def weighted(self) -> Iterator[tuple[HistoryChunk, Floats]]:
         ends = np.cumsum([chunk.size for chunk in self.chunks])
         return zip(self.chunks, np.split(self.weight, ends[:-1]), strict=True)
 
@@ -122,7 +122,9 @@ def collapsed(process: HiddenProcess, calendar: Calendar, design: Standardised, 
             times, closes = _run(process, calendar, origin[rows[0]], length)
             used, local = np.unique(pattern[rows, : length if own == _CHANGING else 1].T, return_inverse=True)
             told = reports[rows, :, : length + 1].T.reshape(length + 1, -1)
-            chunks.append(Chunk(times, closes, told, x[used], local, None if elapsed[rows[0]] < 0 else elapsed[rows]))
+            chunks.append(
+                HistoryChunk(times, closes, told, x[used], local, None if elapsed[rows[0]] < 0 else elapsed[rows])
+            )
     members = sparse.csr_array((weight, (owner, np.argsort(order)[history])), (len(starts), len(order)))
     return HistoryBatch(chunks, person[starts], members, np.asarray(members.sum(axis=0)))
 

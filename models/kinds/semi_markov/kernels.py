@@ -33,7 +33,7 @@ class Kernel(NamedTuple):
 
 
 def kernel(hazards: Floats, scales: Floats, weights: Floats, slopes: bool) -> Kernel:
-    """`hazards` is `HiddenProcess.cumulative` by cohort, edge of a cell, node and history. `scales` is by move and history.
+    """`hazards` is cumulative, by cohort, edge of a cell, node and history. `scales` is by move and history.
 
     A cohort is a mixture of its nodes, which count by their `weights` and by their survival to the step's start.
     """

@@ -8,14 +8,14 @@ from scipy import special
 
 from sojourn.models.core.arrays import Floats
 from sojourn.models.kinds.semi_markov.clocks import Clock, Cohorts, Mass, Memoryless
-from sojourn.models.kinds.semi_markov.histories import Chunk
+from sojourn.models.kinds.semi_markov.histories import HistoryChunk
 from sojourn.models.kinds.semi_markov.process import HiddenProcess
 
 # Waves after which a mass is scaled back to 1, long before it could underflow.
 _RESCALED = 12
 
 
-def log_likelihoods(process: HiddenProcess, cells: int, theta: Floats, chunk: Chunk) -> tuple[Floats, Floats]:
+def log_likelihoods(process: HiddenProcess, cells: int, theta: Floats, chunk: HistoryChunk) -> tuple[Floats, Floats]:
     """For each history, its log-likelihood and a column of scores."""
     memoryless = process.distribution == "exponential"
     clock: Clock = Memoryless(process, theta, chunk) if memoryless else Cohorts(process, theta, chunk, cells)
