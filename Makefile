@@ -55,4 +55,4 @@ docs: setup
 	touch $@
 
 bench: setup .venv-peers/installed
-	for name in pipeline scale replicates cox multinomial left_truncated wide_file; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in pipeline scale replicates cox multinomial left_truncated wide_file households; do $(BIN)/python benchmarks/$$name.py || exit; done

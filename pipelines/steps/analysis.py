@@ -55,7 +55,7 @@ def script(queries: Sequence[OwnQuery]) -> list[str]:
     made = {"tables": "CREATE OR REPLACE TABLE {} AS\n", "checks": "-- Each row is a violation.\n"}
     schema = [f"CREATE SCHEMA IF NOT EXISTS {ANALYSIS};"] * any(query.section == "tables" for query in queries)
     return schema + [
-        f"-- {query.place}\n{made[query.section].format(_table(query))}{query.sql.strip().removesuffix(';')}\n;"
+        f"-- {' '.join(query.place.split())}\n{made[query.section].format(_table(query))}{query.sql.strip().removesuffix(';')}\n;"
         for query in queries
     ]
 
@@ -113,11 +113,12 @@ def _check(run: Run, query: OwnQuery) -> Output:
         ", ".join(f"{name} = {'NULL' if v is None else v}" for name, v in zip(found.columns, row, strict=True))
         for row in first
     )
-    lines = [f"{query.place}{f' ({about})' if about else ''} finds {n:,} row{'s' * (n > 1)}:"]
-    lines += [f"  {row[:200]}" for row in rows] + [f"  and {n - _SHOWN:,} more"] * (n > _SHOWN)
+    said = f"{query.place}{f' ({about})' if about else ''} finds {n:,} row{'s' * (n > 1)}:"
+    shown = [row[:200] for row in rows] + [f"and {n - _SHOWN:,} more"] * (n > _SHOWN)
     if run.study.checks[query.name].severity == "error":
-        raise DataError("\n".join([*lines, 'Mend the data or the study, or let the run go on with severity = "warn".']))
-    return {"checks": [check.model_dump()], "warnings": ["\n".join(lines)]}
+        mend = 'Mend the data or the study, or let the run go on with severity = "warn".'
+        raise DataError("\n  ".join([said, *shown]) + f"\n{mend}")
+    return {"checks": [check.model_dump()], "warnings": [f"{said} {'; '.join(shown)}."]}
 
 
 @contextmanager

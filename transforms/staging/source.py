@@ -193,8 +193,11 @@ class SourceView:
         person = " || '-' || ".join(parts)
         used = (f"{self._defined[name]} AS {identifier(name)}" for name in mentioned(f"({mentions})", self._defined))
         added = mentioned(f"({mentions})", self._attached)
-        columns = ", ".join([f"{row} AS __row", f"{person} AS __id", *used, *added])
-        rows = f"SELECT {columns} FROM {self.table} AS given" + f" POSITIONAL JOIN {VALUES}" * bool(added)
+        columns = ",\n            ".join([f"{row} AS __row", f"{person} AS __id", *used, *added])
+        rows = (
+            f"\n        SELECT\n            {columns}\n        FROM {self.table} AS given"
+            + f" POSITIONAL JOIN {VALUES}" * bool(added)
+        )
         return (
             f"({rows} UNION ALL BY NAME SELECT {', '.join(['__id', *added])} FROM {GAPS})"
             if self._has_gaps

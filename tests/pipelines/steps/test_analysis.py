@@ -38,7 +38,7 @@ def test_tables_and_checks_follow_what_they_read(tmp_path):
     assert project.value("FROM analysis.total") == project.value("SELECT count(*) FROM spells")
     checks = "SELECT name, n_failed FROM meta.checks WHERE table_name = 'analysis' ORDER BY 1"
     assert project.rows(checks) == [("has_terms", 0), ("nobody_is_odd", 30)]
-    assert "person_id = 1\n" in project.value("SELECT message FROM meta.warnings WHERE step = 'check nobody_is_odd'")
+    assert "person_id = 1; " in project.value("SELECT message FROM meta.warnings WHERE step = 'check nobody_is_odd'")
     with Warehouse(project.warehouse) as warehouse:
         shown = "".join(own_tables(Subject(warehouse)))
     assert "Spells &lt;by&gt; state" in shown and "nobody_is_odd" in shown
