@@ -51,13 +51,14 @@ def after_models(run: Run) -> None:
             run.do(_step(run, query))
 
 
-def script(queries: Sequence[OwnQuery]) -> list[str]:
-    made = {"tables": "CREATE OR REPLACE TABLE {} AS\n", "checks": "-- Each row is a violation.\n"}
-    schema = [f"CREATE SCHEMA IF NOT EXISTS {ANALYSIS};"] * any(query.section == "tables" for query in queries)
-    return schema + [
-        f"-- {' '.join(query.place.split())}\n{made[query.section].format(_table(query))}{query.sql.strip().removesuffix(';')}\n;"
-        for query in queries
-    ]
+def script(queries: Sequence[OwnQuery]) -> Iterator[str]:
+    """The queries as statements, for `sojourn check --sql`."""
+    if any(query.section == "tables" for query in queries):
+        yield f"CREATE SCHEMA IF NOT EXISTS {ANALYSIS};"
+    for query in queries:
+        head = f"CREATE OR REPLACE TABLE {_table(query)} AS" if query.section == "tables" else "-- A row is a violation"
+        # The query may end in a comment.
+        yield f"-- {' '.join(query.place.split())}\n{head}\n{query.sql.strip().removesuffix(';')}\n;"
 
 
 def _step(run: Run, query: OwnQuery) -> Step:

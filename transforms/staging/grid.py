@@ -11,7 +11,7 @@ from sojourn.transforms.staging.carried import along
 from sojourn.transforms.staging.source import GAPS, VALUES, Term
 from sojourn.transforms.staging.stage import Stage
 from sojourn.transforms.variables.blueprint import GridColumn
-from sojourn.transforms.variables.grid import FIRST, Evaluation
+from sojourn.transforms.variables.grid import FIRST, GridBuilder
 from sojourn.transforms.variables.uses import Uses, fixed_keys, lagged_keys, needs_grid, state_key
 
 # The cells that are gathered into lists at a time. DuckDB cannot spill a list.
@@ -39,7 +39,7 @@ def add_variables(stage: Stage, uses: Uses, calendar: list[int]) -> None:
     """Work out the study's variables, and fill `stage.variables`."""
     source, blueprint, is_wide = stage.source, uses.blueprint, stage.study.layout == "wide"
     (_lay_out_wide if is_wide else _lay_out_long)(stage, uses, calendar)
-    grid = Evaluation(blueprint, source.binder, stage.linked, stage.run, source.id_of)
+    grid = GridBuilder(blueprint, source.binder, stage.linked, stage.run, source.id_of)
     grid.complete(uses.outputs.values())
     stage.warnings += grid.warnings
     stage.tally.update(grid.tally)

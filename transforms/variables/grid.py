@@ -23,7 +23,7 @@ FIRST = "sojourn_grid_0"
 
 
 @dataclass
-class Evaluation:
+class GridBuilder:
     blueprint: Blueprint
     binder: Binder
     # The table that holds each link's file.

@@ -94,8 +94,12 @@ def check_expressions(study: Study, names: Sequence[str], files: Mapping[str, Se
     given |= {f"[design] {key}": getattr(study.design, key) for key in ("strata", "psu")} | person_keys(study)
     if study.layout == "long" and study.panel is not None:
         given |= {"[panel] wave": study.panel.wave} | wave_keys(study)
-    if study.durations is not None:
-        given |= {f"[durations] {key}": text for key, text in study.durations}
+    if study.layout in ("episodes", "periods"):
+        given |= {f"[covariates] varying.{name}": one.columns for name, one in study.covariates.varying.items()}
+    sections = {"[durations] ": study.durations, "[periods] ": study.periods, "[episodes] ": study.episodes}
+    for prefix, section in (sections | {"[recurrence] reported.": study.recurrence.reported}).items():
+        keys = section.model_dump(exclude={"unit", "between", "direction"}) if section else {}
+        given |= {prefix + key: text for key, text in keys.items()}
     for place, text in given.items():
         if isinstance(text, str) and not is_series(text) and (uses is None or place not in uses.outputs):
             checked(text, place, names, [*study.series, *study.derive])
