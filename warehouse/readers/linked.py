@@ -37,4 +37,5 @@ def read_link(name: str, study: Study, report: Ingested) -> pl.DataFrame:
     with tempfile.TemporaryDirectory() as scratch, connect() as con:
         con.execute("CREATE SCHEMA raw")
         LinkedFile(name, study, Mentions.of(study), Path(scratch)).store(con, report)
-        return con.sql(f"FROM {link_table(name)}").pl()
+        rows: pl.DataFrame = con.sql(f"FROM {link_table(name)}").pl()
+        return rows
