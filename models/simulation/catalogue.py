@@ -103,7 +103,7 @@ def _of_careers(
     """Weibull spells in and out of work, seen through one fault of a panel."""
     seams = f"seam_every = {imperfect.SEAM_EVERY}\n" * ("seam_copy" in wrong)
     study = f'{_WORK}{seams}{_COLLEGE}\n[models.moves]\nkind = "semi_markov"\nformula = "college"\n{keys}'
-    truth = {}
+    truth: dict[str, float] = {}
     for move, rate, effect, shape in zip(
         ("out->work", "work->out"), rates, imperfect.COLLEGE, imperfect.SHAPES, strict=True
     ):

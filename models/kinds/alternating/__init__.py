@@ -77,9 +77,9 @@ class Alternating(WithFormula, OnRecurrence):
         start = np.concatenate([model.start(level) for level in np.log(np.maximum(events, events.sum() / 100) / time)])
         try:
             maximum, labels = model.maximise(np.tile(start, 2)), [*states, *(f"{state}:joint" for state in states)]
-        except FitError as error:
+        except FitError as failure:
             maximum, labels = model.maximise(start), states
-            warnings.append(f"There are no joint estimates: {error}")
+            warnings.append(f"There are no joint estimates: {failure}")
         names = [label + f":{term}" * (term != "Intercept") for label in labels for term in model.terms.names]
         estimates, half = model.rates(names, maximum), 2 * model.size
         result = Result(

@@ -151,7 +151,10 @@ def _moments(link: Link, n_states: int, theta: Floats, own: Persons) -> tuple[Fl
     """Each person's log-likelihood, chances and score, and the observed information by Louis's (1982) identity."""
     x, size, count = own.block.x, own.block.x.shape[1], len(own.starts)
     table, eta, state = _classes(n_states, theta[size:]), x.dot(theta[:size]), own.block.data["_state"].astype(np.intp)
-    cell, shares = own.by_row(np.arange(count)) * n_states + state, np.arange(size, len(theta), 1 + n_states)
+    cell, shares = (
+        own.by_row(np.arange(0.0, count)).astype(np.intp) * n_states + state,
+        np.arange(size, len(theta), 1 + n_states),
+    )
     score, information, flat = np.zeros((count, len(theta))), np.zeros((len(theta), len(theta))), np.zeros(len(eta))
     with np.errstate(all="ignore"):
         slopes = [link.slopes(own.block.data, eta + row[1:][state], _NO_EXTRA) for row in table]

@@ -221,7 +221,7 @@ class Cohorts(Clock):
         for state, targets, table in zip(self.left, self.targets, kernels, strict=True):
             exits = table.exits[:, -cells:].reshape(-1, cells, cells, count)
             again[:, targets, :, state] = exits.transpose(0, 3, 1, 2)
-        renewal = np.moveaxis(np.linalg.inv(np.eye(size) - again.reshape(count, size, size)), 0, -1)
+        renewal = np.moveaxis(np.linalg.inv(np.eye(size) - again.reshape(count, size, size)), 0, -1).astype(float)
         return [table.spread(which) for table in kernels], renewal.take(which, axis=2) if count > 1 else renewal
 
     def _steady_state(self, index: int) -> tuple[Floats, Floats]:

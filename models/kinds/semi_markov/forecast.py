@@ -121,7 +121,7 @@ class Stays:
     def _log_median(self, state: int, x: Floats, theta: Floats) -> Floats:
         """By false position in log time, in which the log of a Weibull's cumulative hazard is a line."""
         (scales, extras), unit = self._exits(state, x, theta), self.process.unit
-        edges = np.union1d(_PANELS, np.divide(self.process.breaks, unit))
+        edges = np.union1d(_PANELS, np.divide(self.process.breaks, unit)).astype(float)
         above = (scales.T @ self.process.cumulative(extras, edges)[:, 0] > np.log(2)).argmax(axis=1)
         low, time = np.log(edges[above - 1] * unit), np.log(edges[above] * unit)
 

@@ -52,7 +52,7 @@ class HistoryChunk:
 
     @property
     def size(self) -> int:
-        return self.pattern.shape[1]
+        return len(self.pattern[0])
 
     @property
     def steady(self) -> bool:
@@ -90,7 +90,7 @@ def collapsed(process: HiddenProcess, calendar: Calendar, design: Standardised, 
     who = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(person)))
     first, cell, member = position[starts], *group_rows(frame, design.terms.variables)
     reports = _reports(calendar, who, position, first, frame["_report"].to_numpy())
-    pattern = np.full(reports.shape[::2], -1, dtype=np.int32)
+    pattern = np.full((len(starts), reports.shape[2]), -1, dtype=np.int32)
     pattern[who, position - first[who]] = cell
     latest = np.maximum.accumulate((pattern >= 0) * np.arange(pattern.shape[1]), axis=1)
     pattern = np.take_along_axis(pattern, latest[:, :-1], axis=1)
@@ -105,7 +105,7 @@ def collapsed(process: HiddenProcess, calendar: Calendar, design: Standardised, 
     elapsed = np.nan_to_num(floats(frame, "_elapsed")[starts][owner] / process.unit, nan=-1)
     changes = (pattern != pattern[:, :1]).any(axis=1)
     history, one = _distinct(origin, elapsed, pattern if changes.any() else pattern[:, 0], reports)
-    origin, elapsed, pattern, reports, changes = (part[one] for part in (origin, elapsed, pattern, reports, changes))
+    origin, elapsed, pattern, reports, changes = origin[one], elapsed[one], pattern[one], reports[one], changes[one]
 
     x = (design.terms.matrix(frame[member]).dense() - design.centre) / design.spread
     steps = np.maximum(reports.shape[2] - 1 - (reports != BLANK).any(axis=1)[:, ::-1].argmax(axis=1), 1)
