@@ -64,7 +64,7 @@ def _spans(clock: object, strata: Strata, least: int, frame: pl.DataFrame) -> pl
     }
     start, stop = next((span for name, span in spans.items() if name in frame), (pl.lit(-_EVER), pl.lit(_EVER)))
     rows = strata.number(frame).with_columns(first=start.cast(pl.Float64), last=stop.cast(pl.Float64))
-    people = rows.group_by("_stratum", "person_no").agg(pl.min("first"), pl.max("last"))
+    people = rows.group_by("_stratum", "_person").agg(pl.min("first"), pl.max("last"))
     return (
         people.group_by("_stratum")
         .agg(pl.col("first").bottom_k(least), pl.col("last").top_k(least))
@@ -76,9 +76,9 @@ def _people(terms: "Terms", frame: pl.DataFrame) -> tuple[Floats, Floats]:
     """For each column: the people who have it, and who have none of its factor's; and values other than 0 and 1."""
     factors = np.unique([re.sub(r"\[.*?\](?=:|$)", "", name) for name in terms.names], return_inverse=True)[1]
     people, others = np.zeros((2, len(factors))), np.zeros(len(factors))
-    rows = frame.select("person_no", *terms.variables).unique(maintain_order=True)
-    for _, block in rows.group_by(pl.col("person_no").rank("dense").alias("_block") // _BLOCK):
-        matrix, starts = terms.new_matrix(block, "min_cell"), run_starts(block["person_no"].to_numpy())
+    rows = frame.select("_person", *terms.variables).unique(maintain_order=True)
+    for _, block in rows.group_by(pl.col("_person").rank("dense").alias("_block") // _BLOCK):
+        matrix, starts = terms.new_matrix(block, "min_cell"), run_starts(block["_person"].to_numpy())
         has = matrix != 0
         lacks = np.column_stack(
             [~has[:, factors == factor].any(axis=1) for factor in range(factors.max(initial=0) + 1)]
