@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from sojourn.pipelines.init.codes import missing_in
+from sojourn.pipelines.init.episodes import start_and_end
 from sojourn.pipelines.init.events import PLAINLY_EVENT, Ending, ending_of, named_endings, settle_ending
 from sojourn.pipelines.init.excerpt import ID_NAME, Excerpt
 from sojourn.pipelines.init.ids import PersonRows, is_trait
@@ -80,6 +81,7 @@ def describe_durations(
         entry = None  # a date, beside a length
     draft.set("durations", "duration", duration, excerpt.label(duration))
     draft.say(f"Duration: {excerpt.about(duration)}" + (f", from a late entry at {entry}" if entry else ""))
+    _check_sum(notes, duration)
     columns = [found.column for found in endings[:5]] + ["none, as every spell ended"] * (not is_named)
     if (at := draft.choose("event", "Which column says that a spell ended?", columns)) < len(endings[:5]):
         settle_ending(notes, "durations", endings[at], times)
@@ -120,6 +122,21 @@ def describe_durations(
         covariates.insert(0, name)
     notes.finish("np.log(period)" if grouped and frame.height >= 30 else "", covariates, by_state=state is not None)
     return True
+
+
+def _check_sum(notes: Notes, duration: str) -> None:
+    """A length beside a start and an end should be their difference, in some unit."""
+    span = start_and_end(notes.excerpt)
+    times = read_times(notes.excerpt, span) if span and duration not in span else None
+    if span and times:
+        first, last = (values.cast(pl.Float64) for values in times.values)
+        lengths = notes.excerpt.frame[duration]
+        units = (1, 7, 30.44, 365.25) if times.are_dates else (1,)
+        n_off = min(int((((last - first) / unit - lengths).abs() > 1).sum()) for unit in units)
+        if n_off:
+            notes.draft.check("duration", f"{duration} is not the time from {span[0]} to {span[1]} in {n_off:,} row(s)")
+        else:
+            notes.draft.checked(f"{duration} is the time from {span[0]} to {span[1]}")
 
 
 def _check_repeats(notes: Notes, rows: PersonRows, duration: str, entry: str | None) -> None:

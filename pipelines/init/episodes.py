@@ -11,11 +11,12 @@ from sojourn.pipelines.init.excerpt import Excerpt
 from sojourn.pipelines.init.ids import PersonRows, is_trait
 from sojourn.pipelines.init.notes import Notes, in_sql
 from sojourn.pipelines.init.series import Candidate
-from sojourn.pipelines.init.times import Times, WaveColumn, read_times, settle_times
+from sojourn.pipelines.init.times import TimeColumns, WaveColumn, read_times, settle_times
 from sojourn.pipelines.init.wide import missing_keys
 
 _STARTS = r"t?start begin began from since time1 t0 (\w+_)?(start|beg|from|hire)\w* \w*start\w* date_?in joined\w*"
 _ENDS = r"end ended t?stop to until time2 t1 finish\w* (\w+_)?(end|stop|left)\w* \w+_to to_\w+ \w*end(date)? date_?out"
+_LENGTHS = r"dur(ation)? length"
 _ROSTER_STARTS = re.compile(r"start|beg|from|mar|wed|hire|join|ent[er]", re.IGNORECASE)
 _ROSTER_ENDS = re.compile(r"end|stop|div|sep|dis|left|exit|^to", re.IGNORECASE)
 _INTERVIEW = r"\w*interview\w* \w*int_?date\w* doi v008 survey_?date last_?seen\w* obs_?end"
@@ -29,7 +30,22 @@ def start_and_end(excerpt: Excerpt) -> tuple[str, str] | None:
     return (starts[0], ends[0]) if starts and ends else None
 
 
-def _in_months(excerpt: Excerpt, start: str, end: str) -> tuple[list[str], Times, list[str]] | None:
+def start_and_length(excerpt: Excerpt) -> tuple[str, str] | None:
+    starts, lengths = (
+        [n for n in excerpt.matching(p) if excerpt.frame[n].dtype == pl.Int64] for p in (_STARTS, _LENGTHS)
+    )
+    return (starts[0], lengths[0]) if starts and lengths else None
+
+
+def _read_span(excerpt: Excerpt, start: str, end: str) -> tuple[list[str], TimeColumns | None, list[str]]:
+    """The expressions of the start and the end, their values, and their columns."""
+    if end in excerpt.matching(_LENGTHS):
+        values = [excerpt.frame[start], excerpt.frame[start] + excerpt.frame[end] - 1]
+        return [start, f"{in_sql(start)} + {in_sql(end)} - 1"], TimeColumns(values), [start, end]
+    return _in_months(excerpt, start, end) or ([start, end], read_times(excerpt, [start, end]), [start, end])
+
+
+def _in_months(excerpt: Excerpt, start: str, end: str) -> tuple[list[str], TimeColumns, list[str]] | None:
     """A start and an end that are each split into a year and a month: the expressions, values and columns."""
     found = []
     for pattern, name in ((_STARTS, start), (_ENDS, end)):
@@ -39,7 +55,7 @@ def _in_months(excerpt: Excerpt, start: str, end: str) -> tuple[list[str], Times
         if not (year and month and name in (year, month)):
             return None
         found += [year, month]
-    times, columns = Times(), []
+    times, columns = TimeColumns(), []
     for name, low, high in zip(found, (1800, 1) * 2, (2100, 12) * 2, strict=True):
         column = excerpt.frame[name]
         outside = ~column.is_between(low, high).fill_null(True)
@@ -63,11 +79,7 @@ def describe_episodes(
 ) -> bool:
     """False, with nothing noted, if the starts and ends are not times, or there is no state and one is needed."""
     draft, excerpt = notes.draft, notes.excerpt
-    keys, times, columns = _in_months(excerpt, start, end) or (
-        [start, end],
-        read_times(excerpt, [start, end]),
-        [start, end],
-    )
+    keys, times, columns = _read_span(excerpt, start, end)
     used = {*ids, *columns}
     options = _state_of(excerpt, used, given)
     if times is None or not (options or stateless):
@@ -112,7 +124,7 @@ def describe_episodes(
     return True
 
 
-def _unit(notes: Notes, times: Times, days: pl.Series | None) -> None:
+def _unit(notes: Notes, times: TimeColumns, days: pl.Series | None) -> None:
     if times.are_dates:
         monthly = all((values.dt.day() == 1).all() for values in times.values)
         short = 0 if days is None or monthly else (days < _DAYS_IN_MONTH).sum() / max(days.count(), 1)
@@ -121,7 +133,7 @@ def _unit(notes: Notes, times: Times, days: pl.Series | None) -> None:
         notes.draft.set("episodes", "unit", "day" if short > 0.1 else "month", "day, week, month, quarter or year")
 
 
-def _until(notes: Notes, times: Times, what: str, like: Sequence[str]) -> str:
+def _until(notes: Notes, times: TimeColumns, what: str, like: Sequence[str]) -> str:
     """Write when observation stops: a column with the interview's date, if one is read as the others are."""
     for name in notes.excerpt.matching(_INTERVIEW):
         both = read_times(notes.excerpt, [name, *like])
@@ -150,7 +162,7 @@ def describe_changes(notes: Notes, clock: WaveColumn, rows: PersonRows, state: s
         start, times = column, settle_times(notes, [column], times)
         latest = times.sql(column)
     else:
-        start, times = clock.sql, Times([clock.values])
+        start, times = clock.sql, TimeColumns([clock.values])
         latest = in_sql(start) if start == column else start
     draft.set("episodes", "start", start)
     draft.set("episodes", "state", state)

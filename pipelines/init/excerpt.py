@@ -39,7 +39,7 @@ KNOWN_IDS = [
 ID_NAME = re.compile(
     r"(?i:(.*[_. ])?(p|hh|h|fam|case|pub|pers|person|resp|subj|subject|ind|xwave)?id[p_]?|id[_. ]\w+"
     r"|id(no|num|code|hou|per|fam)\w*|(case|pub)id_\d{4}|(person|pers|patient|subject|case)[_. ]?(no|nr|num|number)"
-    r"|person|subject|subj|patient|respondent|individual|family|household|nr|pnum|pernum|pno|lineno)|.*[a-z]I[dD]"
+    r"|person|subject|subj|patient|respondent|individual|family|household|nr|pnum|pernum|pno|lineno|cpsid)|.*[a-z]I[dD]"
 )
 
 

@@ -92,3 +92,12 @@ class PersonRows:
         excerpt = self.excerpt
         names = [name for name in excerpt.names if is_trait(name) or is_trait(excerpt.label(name))]
         return {name: self.changing(known_values(excerpt, name)) for name in names}
+
+    def growing_younger(self) -> dict[str, float]:
+        """The share of ids whose age falls by more than a year, if there are any."""
+        for name in self.excerpt.matching("[tr]?age age_?(dv|years)"):
+            ages = known_values(self.excerpt, name).cast(pl.Float64, strict=False).gather(self.order)
+            falls = self.person.filter(self.follows & (ages.diff() < -1).fill_null(False))
+            if len(falls):
+                return {f"{name}, which falls,": falls.n_unique() / self.person.filter(self.follows).n_unique()}
+        return {}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from sojourn.pipelines.init.codes import sounds_like_state
 from sojourn.pipelines.init.draft import Draft
 from sojourn.pipelines.init.durations import describe_durations, describe_spans, duration_names, duration_of_series
-from sojourn.pipelines.init.episodes import describe_episodes, describe_roster, start_and_end
+from sojourn.pipelines.init.episodes import describe_episodes, describe_roster, start_and_end, start_and_length
 from sojourn.pipelines.init.events import named_endings
 from sojourn.pipelines.init.excerpt import FEW_VALUES, ID_NAME, Excerpt
 from sojourn.pipelines.init.ids import HOUSEHOLD, PersonRows, likely_ids
@@ -67,6 +67,11 @@ def describe_layout(draft: Draft, excerpt: Excerpt, hints: Hints) -> None:
                     return
                 if person and describe_episodes(notes, person, *span, column, stateless=True):
                     return
+    if wave and not best and repeating:
+        raise DataError(
+            f"--wave: {wave} does not give each row of one {' and '.join(repeating[0])} its own whole number or date. "
+            "Name the whole id with --id, or count the waves in a smaller unit."
+        )
     if not best:
         raise _unexplained(excerpt, keys, unique, series, column)
     if not unique and keys:
@@ -104,15 +109,16 @@ def _describe_histories(
     excerpt, refusal = notes.excerpt, None
     span = None if wave else start_and_end(excerpt)
     has_durations = excerpt.matching(r"\w*dur\w* length futime survtime") and named_endings(excerpt)
+    timed = span or (None if wave or has_durations else start_and_length(excerpt))
     for key in keys:
         if span and not has_durations and describe_start_stop(notes, key, *span, column):
             return True
         found = find_waves(excerpt, key, wave)
-        if span and describe_episodes(notes, key, *span, column):
+        if timed and describe_episodes(notes, key, *timed, column):
             return True
         if found is None or (not wave and not column and (has_durations or _are_lengths(*found))):
             continue
-        changing = found[1].traits()
+        changing = found[1].traits() | found[1].growing_younger()
         if not insist and max(changing.values(), default=0) > STRANGERS:
             refusal = refusal or cross_sections(excerpt, " and ".join(key), changing)
         elif not insist and [name.lower() for name in key] in (["serial", "pernum"], ["pernum"]):

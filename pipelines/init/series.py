@@ -250,7 +250,8 @@ def _by_two_numbers(excerpt: Excerpt, names: list[str]) -> Iterator[Candidate]:
         words = shape.lower() + " " + excerpt.label(next(iter(members.values()))).lower()
         unit = re.search(r"(?<![a-z])(q|quarter|m|mo|month|w|wk|week)(?![a-z])", words[words.index("\0") :] + words)
         is_dated = outers[0] > 1900
-        if low == high or low < 1 or high > 53 or not ((is_dated and unit) or _runs_on(excerpt, members)):
+        is_plain = is_dated and unit and "q" not in unit[0]  # q1 may be a question
+        if low == high or low < 1 or high > 53 or not (is_plain or _runs_on(excerpt, members)):
             continue
         size = high if not is_dated else 52 if high > 12 or "week" in words else 4 if unit and "q" in unit[0] else 12
         size = high if is_dated and not unit and high in (2, 4) and low == 1 and len(outers) > 1 else size
@@ -271,7 +272,10 @@ def _runs_on(excerpt: Excerpt, members: dict[tuple[int, int], str]) -> bool:
         before, after = (pl.concat([excerpt.text(pair[at]).head(2000) for pair in pairs[:60]]) for at in (0, 1))
         return 1 if (kappa := persistence(before, after)) is None else kappa
 
-    return agreement(order) >= agreement(above) - 0.05 if above else min(members)[0] > 1900
+    if not above:
+        return min(members)[0] > 1900
+    turns = [(members[a], members[b]) for a, b in pairwise(members) if a[0] != b[0]]
+    return agreement(order) >= agreement(above) - 0.05 and agreement(turns) > agreement(order) / 2
 
 
 def _by_number(excerpt: Excerpt, names: list[str]) -> Iterator[Candidate]:

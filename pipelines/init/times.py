@@ -90,7 +90,7 @@ def _dated_waves(excerpt: Excerpt, name: str) -> Iterator[WaveColumn]:
 
 
 @dataclass
-class Times:
+class TimeColumns:
     """Columns read as all dates or all numbers."""
 
     values: list[pl.Series] = field(default_factory=list)
@@ -116,9 +116,9 @@ class Times:
         return f"DATE '{last!s}'" if self.are_dates else f"{last!s}".removesuffix(".0")
 
 
-def read_times(excerpt: Excerpt, names: Sequence[str], date_format: str | None = None) -> Times | None:
+def read_times(excerpt: Excerpt, names: Sequence[str], date_format: str | None = None) -> TimeColumns | None:
     """None if the columns hold neither dates nor numbers."""
-    times, columns = Times(), {}
+    times, columns = TimeColumns(), {}
     texts = [excerpt.text(name) for name in names]
     numeric = all(
         2 * text.str.contains(r"^-?[\d.]+$").sum() >= text.str.contains(r"\d").sum() > 0 for text in texts[:1]
@@ -130,8 +130,10 @@ def read_times(excerpt: Excerpt, names: Sequence[str], date_format: str | None =
     assert isinstance(low, int | float) and isinstance(high, int | float)
     for at, (name, text) in enumerate(zip(names, texts, strict=True)):
         distinct = text.drop_nulls().unique().sort()
+        # A start of 0 is real, unless the other times are far from it.
+        earliest = low if low < 0 or low > 100 else int(at > 0 and not (texts[0] == "0").any())
         codes = distinct.filter(distinct.str.contains(rf"^(\D+|{_NO_NUMBER}|0)$" if numeric else f"^({_NO_DATE})$"))
-        times.codes[name] = [code for code in codes if not numeric or _is_code(code, low, high)]
+        times.codes[name] = [code for code in codes if not numeric or _is_code(code, earliest, high)]
         column = text.set(text.is_in(times.codes[name]).fill_null(False), None)
         typed = excerpt.frame[name].dtype.is_temporal()
         columns[f"t{at}"] = (
@@ -148,14 +150,10 @@ def read_times(excerpt: Excerpt, names: Sequence[str], date_format: str | None =
     return _parsed(excerpt, rows, times, [date_format] if date_format else formats)
 
 
-def _is_code(code: str, low: float, high: float) -> bool:
+def _is_code(code: str, earliest: float, high: float) -> bool:
     if not re.fullmatch(r"-?\d+", code):
         return True
-    return (
-        int(code) > 1.2 * high
-        or (low > 0 > int(code) > -100 or int(code) in (-999, -9999))
-        or (code == "0" and low > 100)
-    )
+    return int(code) > 1.2 * high or -100 < int(code) < earliest or int(code) in (-999, -9999)
 
 
 def _number_formats(low: float, high: float) -> list[str | None]:
@@ -168,14 +166,16 @@ def _number_formats(low: float, high: float) -> list[str | None]:
     return ["stata", "r"] if low > 5000 and high - low > 700 and high < 30_000 else [None]
 
 
-def _parsed(excerpt: Excerpt, rows: pl.DataFrame, times: Times, formats: Sequence[str | None]) -> Times | None:
+def _parsed(
+    excerpt: Excerpt, rows: pl.DataFrame, times: TimeColumns, formats: Sequence[str | None]
+) -> TimeColumns | None:
     with duckdb.connect() as con:
         con.register("times", rows)
 
         def read(date_format: str | None) -> list[pl.Series]:
             columns = date_sql(con, "times", rows.columns, date_format, excerpt.file)
             named = (f"{sql} AS {name}" for sql, name in zip(columns, rows.columns, strict=True))
-            return con.sql(f"SELECT {', '.join(named)} FROM times").pl().get_columns()
+            return list(con.sql(f"SELECT {', '.join(named)} FROM times").pl())
 
         for date_format in formats:
             try:
@@ -191,7 +191,7 @@ def _parsed(excerpt: Excerpt, rows: pl.DataFrame, times: Times, formats: Sequenc
     return times if times.values else None
 
 
-def settle_times(notes: Notes, names: Sequence[str], times: Times) -> Times:
+def settle_times(notes: Notes, names: Sequence[str], times: TimeColumns) -> TimeColumns:
     """Ask about a spelling in doubt, and write `date_format` and the codes for no time."""
     draft = notes.draft
     if times.formats:

@@ -158,7 +158,7 @@ def _check_waves(notes: Notes, best: Ranked, columns: Sequence[pl.Series], other
     if best.kappa < PERSISTENT and any(a.ne(b).any() for a, b in pairwise(columns)):
         draft.check("state", "A value hardly foretells the next: these may be separate items, or cross-sections")
     known = [(at, pl.DataFrame({"a": a, "b": b}).drop_nulls()) for at, (a, b) in enumerate(pairwise(columns))]
-    stay = {at: (pairs["a"] == pairs["b"]).sum() / pairs.height for at, pairs in known if pairs.height >= 30}
+    stay = {at: int((pairs["a"] == pairs["b"]).sum()) / pairs.height for at, pairs in known if pairs.height >= 30}
     usual = statistics.median(stay.values()) if stay else 0
     if breaks := [series.columns[at + 1] for at, share in stay.items() if usual > 0.6 and share < usual / 3]:
         draft.check("state", f"Most people change state at {listing(breaks)}: the codes may mean something else there")

@@ -145,8 +145,8 @@ class RFile(Reader):
             self.warn(f"{self.file}: the column {name} is not a plain vector, and was left out.")
         elif len(shape := vector.attribute("dim")) == 2 and shape[1] > 1:
             names = vector.attributes["dimnames"].members()[-1][1] if "dimnames" in vector.attributes else None
-            for at, inner in enumerate(names.values() if names and names.is_plain else range(1, shape[1] + 1)):
-                yield f"{name}_{inner}", vector, vector.values().slice(at * shape[0], shape[0])
+            for at, title in enumerate(names.values() if names and names.is_plain else range(1, shape[1] + 1)):
+                yield f"{name}_{title}", vector, vector.values().slice(at * shape[0], shape[0])
         else:
             yield name, vector, vector.values()
 

@@ -78,6 +78,8 @@ SHAPES = {
         *(month(c).dt.year().alias(f"{c}_year") for c in ("start", "end")),
         *(month(c).dt.month().alias(f"{c}_month") for c in ("start", "end")),
     ),
+    "episodes, 0": RUNS.with_columns(start=pl.col("start") + 1, end=OPEN.then(pl.col("end") + 1).otherwise(0), doi=8),
+    "episodes, a length": RUNS.with_columns(duration=pl.col("end") - pl.col("start") + 1).drop("end"),
     "changes": CHANGES,
     "events": RUNS.select("id", "status", date=month("start"), interview=date(2020, 5, 20)),
 }
@@ -114,6 +116,18 @@ def test_files_with_a_column_of_waves_are_stacked(tmp_path):
 def test_episodes_with_no_state_have_another_between_them(tmp_path):
     assert draft(tmp_path, RUNS.filter(status=1).drop("status"))[0]["episodes"]["between"] == "out"
     assert {state for _, state, _ in spells_of(tmp_path / "study.toml")} == {"in", "out"}
+
+
+@pytest.mark.parametrize("pattern", ["q{}_w{}", "q{}_200{}"])
+def test_numbered_questions_are_not_parts_of_a_wave(tmp_path, pattern):
+    states = np.c_[STATES[:, 4:], histories(8, seed=1)[:, 4:]]
+    names = [pattern.format(question, wave) for question in (1, 2) for wave in range(1, 5)]
+    assert "State: 4 waves" in draft(tmp_path, wide(names, states))[1]
+
+
+def test_a_duration_that_is_not_end_less_start_is_named(tmp_path):
+    frame = SPANS.with_columns(start=5, end=pl.col("time") + 5 + 3 * (pl.col("id") == 1))
+    assert "time is not the time from start to end in 1 row(s)" in draft(tmp_path, frame)[1]
 
 
 def test_a_roster(tmp_path):
@@ -249,6 +263,8 @@ def test_state_takes_whatever_names_a_series(tmp_path, state):
     ("frame", "hints", "reason"),
     [
         (long(sex=pl.int_range(STATES.size) % 3 % 2), None, "sex changes for 100%. These look like cross-sections"),
+        (long(age=pl.int_range(STATES.size) * 37 % 60), None, "age, which falls, changes for 100%"),
+        (long(t=pl.col("t") / 2), Hints(wave="t"), "its own whole number"),
         (long(SERIAL="id", PERNUM=1).drop("id"), None, "add CPSIDP"),
         (long().filter(t=0), Hints(("id",), "status"), "one wave only"),
         (long().rename({"t": "zeit"}), None, "Name the wave with --wave"),

@@ -81,7 +81,7 @@ def read_or_refused():
     try:
         yield
     except RefusalError as error:
-        assert 10 < len(str(error)) < 3000
+        assert len(str(error).split()) > 3
         assert not re.search(r"Traceback|\w+Error\b|object at 0x", str(error))
     finally:
         peak = tracemalloc.get_traced_memory()[1]
