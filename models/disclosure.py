@@ -36,9 +36,10 @@ def thin_parts(spec: Spec, sample: Sample, result: Result, least: int) -> pl.Dat
     ]
     if result.terms is not None:
         people, others = (result.rows or sample.rows).sum(partial(_people, result.terms))
-        # Only dummies have a reference level, of which their estimates tell too.
         few = (people > 0) & (people < least)
-        thin = few[0] | (few[1] & (others == 0))
+        # Dummies tell of their reference level too, and so does the intercept.
+        by_reference = few[1] & (others == 0)
+        thin = few[0] | by_reference | (np.equal(result.terms.names, "Intercept") & by_reference.any())
         names = [name for name, hidden in zip(result.terms.names, thin, strict=True) if hidden]
         parts.append(pl.DataFrame({"name": names}, {"name": pl.String}).with_columns(part=pl.lit("term")))
     return pl.concat(parts, how="diagonal_relaxed")

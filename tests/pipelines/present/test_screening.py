@@ -52,7 +52,7 @@ def test_small_cells_are_gone_and_the_rest_is_as_it_was(warehouse):
     with sj.open(warehouse) as whole, screened(whole) as shown:
         terms = "SELECT term, estimate FROM results.coefficients WHERE estimate NOTNULL"
         stored = dict(whole.rows(f"{terms} AND model = 'exit'"))
-        assert shown.rows(terms) == [(term, stored[term]) for term in ("Intercept", "x")]
+        assert shown.rows(terms) == [("x", stored["x"])]
         assert shown.rows("SELECT status, n_persons FROM results.models WHERE model = 'tiny'") == [("failed", None)]
         assert not shown.rows("FROM results.curves WHERE model = 'exit'")
         rows = "SELECT stratum, period, at_risk FROM results.life_table"
