@@ -84,6 +84,12 @@ class _Logic(ast.NodeTransformer):
     code: str
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        match node:
+            case ast.BoolOp(ast.And(), [ast.Name() as flags, ast.Compare(ast.Constant() as mask, signs, others)]) if (
+                all(isinstance(other, ast.Constant) for other in others)
+            ):
+                # In flags & 4 > 0 only Python's reading makes sense.
+                return ast.Compare(ast.BinOp(flags, ast.BitAnd(), mask), signs, others)
         plain = [isinstance(value, ast.Constant) for value in node.values]
         tests = [value for value in node.values if isinstance(value, ast.Compare)]
         if (any(plain) and tests) or any(not any(isinstance(n, ast.Name) for n in ast.walk(test)) for test in tests):
@@ -118,6 +124,8 @@ class FactorReader:
                 return _constant(value)
             case ast.Name(name):
                 return Node(self.aliases.get(name, name))
+            case ast.List([ast.Starred(values)]):
+                return Node("list", list, (self.read(values),))
             case ast.List(items) | ast.Set(items) | ast.Tuple(items):
                 collect = tuple if isinstance(node, ast.Tuple) else list
                 return Node("list", lambda *values: collect(values), tuple(map(self.read, items)))

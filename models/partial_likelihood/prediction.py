@@ -40,7 +40,7 @@ def predict(
         if "time" in frame:
             if not frame["time"].dtype.is_numeric():
                 raise StudyError("the new rows: `time` must be a number on the model's clock.")
-            held = _Held(stored, terms, estimates, frame, x, clock)
+            held = _HeldHazards(stored, terms, estimates, frame, x, clock)
             strata = [name for curve in stored["baselines"][:1] for name in curve["stratum"] if name in frame]
             cumulative = paths(frame, [*held.given, *strata], start).summed(held)[:, 0]
             columns |= {"cumulative_hazard": cumulative, "survival": np.exp(-cumulative)}
@@ -48,7 +48,7 @@ def predict(
 
 
 @dataclass(frozen=True)
-class _Held:
+class _HeldHazards:
     """Cumulative hazards with a row's covariates held, while the clock runs."""
 
     stored: Mapping[str, Any]

@@ -78,7 +78,7 @@ class Model:
         parts = [self.kind.replace("_", " ")]
         parts += [str(spec.get(key, default)) for key, default in self.traits.defaults.items()]
         parts += [str(spec[key]) for key in ("direction", "distribution", "form") if key in spec]
-        parts += [f"{spec[key]} {key}" for key in ("hazard", "frailty", "clock") if key in spec]
+        parts += [f"{spec[key]} {key}" for key in ("hazard", "frailty", "correlation", "clock") if key in spec]
         parts += [f"{key} {_joined(spec[key])}" for key in ("to", "by", "strata") if spec.get(key)]
         return ", ".join(parts)
 

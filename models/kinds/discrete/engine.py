@@ -34,7 +34,7 @@ def too_large(regression: Regression) -> bool:
 
 
 @dataclass(frozen=True)
-class _Cells:
+class _DenseCells:
     """The rows that are not at a limit, in the directions that are determined: theta = origin + basis @ params."""
 
     x: Floats
@@ -81,7 +81,7 @@ class Glm(Regression):
         maximum = super().maximise(start, blocks)
         if not maximum.basis.shape[1] or (self.optional and too_large(self)):
             return maximum
-        cells = _Cells.of(self, blocks or self.blocks, maximum)
+        cells = _DenseCells.of(self, blocks or self.blocks, maximum)
         model = GLM(cells.event, cells.x, cells.family, cells.offset, freq_weights=cells.weight)
         found = _converged(lambda: model.fit(maxiter=200, tol_criterion="params", atol=1e-9))
         return replace(maximum, theta=cells.origin + cells.basis @ found.params, log_likelihood=float(found.llf))
@@ -91,7 +91,7 @@ def fit_gee(regression: Regression, pooled: Maximum) -> Result:
     """`regression` has uncollapsed rows, and `pooled` is its maximum with no correlation."""
     if not pooled.basis.shape[1]:
         raise FitError("no term has an estimate.")
-    cells = _Cells.of(regression, regression.blocks, pooled)
+    cells = _DenseCells.of(regression, regression.blocks, pooled)
     starts = run_starts(cells.person)
     sizes = np.diff(starts, append=len(cells.person))
     if sizes.max() < 2:
@@ -111,7 +111,7 @@ def fit_gee(regression: Regression, pooled: Maximum) -> Result:
     def refit(multiplier: Floats) -> Refitted:
         blocks = regression.blocks.keep(lambda block: replace(block.reweighted(multiplier), person=block.person))
         found = regression.maximise(pooled.theta, blocks)
-        again = _Cells.of(regression, blocks, found)
+        again = _DenseCells.of(regression, blocks, found)
         found = regression.own(replace(found, theta=again.origin + again.basis @ _gee(again)[0]), pooled)
         return Refitted(found.estimate, found)
 
@@ -123,7 +123,7 @@ def fit_gee(regression: Regression, pooled: Maximum) -> Result:
     return result
 
 
-def _gee(cells: _Cells) -> tuple[Floats, float]:
+def _gee(cells: _DenseCells) -> tuple[Floats, float]:
     structure = Exchangeable()
     keys = {"family": cells.family, "cov_struct": structure, "offset": cells.offset, "weights": cells.weight}
     found = _converged(lambda: GEE(cells.event, cells.x, cells.person, **keys).fit(200, 1e-7, cells.start))
