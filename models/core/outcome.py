@@ -14,10 +14,18 @@ from sojourn.schemas.sql import all_of, conditions, identifier, mentioned
 
 # The age at a spell's end, less its duration, is the age at its start.
 _BACK_TO_THE_START = re.compile(r"-\s*duration\b", re.IGNORECASE)
+# The columns that are added to a model's rows as it is fitted.
+_WORKING = re.compile(
+    "_(w|n|to|row|unit|wave|person|spell|entry|lower|upper|start|stop|stratum|time|age|share|shared|given|before|after"
+    "|next|width|origin|choice|left|later|first|left_censored|absorbing|attrition|last_seen|selected|unsure|under_way)"
+)
 
 
 def refuse_as_input(spec: Spec, outcomes: Mapping[str, str]) -> None:
     """In the formula, or in any key behind `Spec.covariates` or `Spec.expressions`."""
+    for name in (*spec.variables(), *spec.covariates()):
+        if _WORKING.fullmatch(name) or (name == "exit" and spec.reads_exit()):
+            raise StudyError(f"the model has a column {name!r} of its own. Rename the covariate under [covariates].")
     for name in spec.variables():
         if name in outcomes:
             raise StudyError(f"formula: {name!r} is the outcome. {outcomes[name]}")

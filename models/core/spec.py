@@ -58,6 +58,10 @@ class Spec(Section):
         """Whether a person's rows have one likelihood, as under frailty, which then takes one weight."""
         return bool(getattr(self, "frailty", None))
 
+    def reads_exit(self) -> bool:
+        """Whether `fit` reads the column `exit`, which a covariate of that name would hide."""
+        return False
+
     def takes_counts(self) -> bool:
         """Whether it is right when `_w` includes `[design] frequency`. If not, each person is written out."""
         return False

@@ -94,7 +94,7 @@ def estimated(
 
     def turned(inner: Floats) -> Estimates:
         found = Estimates.of(names, maximum, turn @ inner @ turn.T, sample.df)
-        return replace(found, root=turn @ _root(inner)) if far and np.isfinite(inner).all() else found
+        return replace(found, root=turn @ square_root(inner)) if far and np.isfinite(inner).all() else found
 
     def replicate() -> Estimates:
         both = np.array(list(_each_replicate(sample, lambda _, multiplier: _with_limits(maximum, refit(multiplier)))))
@@ -112,7 +112,8 @@ def estimated(
     )
 
 
-def _root(covariance: Floats) -> Floats:
+def square_root(covariance: Floats) -> Floats:
+    """A matrix R with R R' = covariance."""
     size = np.sqrt(np.abs(np.diag(covariance)))
     scale = np.where(size > 0, size, 1)
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))

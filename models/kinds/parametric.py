@@ -122,6 +122,9 @@ class Parametric(WithMargins, WithExit):
     def takes_counts(self) -> bool:
         return True
 
+    def reads_exit(self) -> bool:
+        return True
+
     def columns(self, outline: Outline) -> list[str]:
         if self._on_periods(outline):
             return ["t_start", "t_stop", "period"]
@@ -133,6 +136,8 @@ class Parametric(WithMargins, WithExit):
         return super().exclusions(outline)
 
     def check(self, outline: Outline) -> None:
+        if self.breaks and "interval" in {*outline.fixed, *outline.varying} & set(parse(self.formula).variables):
+            raise StudyError("formula: with `breaks`, 'interval' is the piece of time. Rename the covariate.")
         if self._on_periods(outline) and not outline.has_periods:
             raise StudyError("a covariate that varies needs periods, which only whole-number durations have.")
         if outline.bracketed and self.time == "exact":

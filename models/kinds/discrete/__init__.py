@@ -63,6 +63,9 @@ class Discrete(WithMargins, WithExit):
     def joins_rows(self) -> bool:
         return bool(self.frailty or self.correlation)
 
+    def reads_exit(self) -> bool:
+        return bool(self.uneven or self.correlation)
+
     def takes_counts(self) -> bool:
         return not self.joins_rows()
 

@@ -10,14 +10,17 @@ import polars as pl
 from pydantic import Field, model_validator
 
 from sojourn.models.core.arrays import Flags, Floats, Ints, floats, group_rows, tally
+from sojourn.models.core.conditioning import conditioned
 from sojourn.models.core.estimates import NO_ERROR, Estimates, critical
 from sojourn.models.core.formula import parse
+from sojourn.models.core.matrix import Matrix
 from sojourn.models.core.profiles import check_profile, profile_frame
 from sojourn.models.core.result import Result, curve
 from sojourn.models.core.sample import Sample
+from sojourn.models.core.shards import Shards
 from sojourn.models.core.spec import Spec, WithExit, WithFormula
 from sojourn.models.core.terms import Terms
-from sojourn.models.core.variance import chosen, replicated
+from sojourn.models.core.variance import chosen, replicated, square_root
 from sojourn.models.kinds.least_squares.bootstrap import Bootstrap
 from sojourn.models.kinds.least_squares.miller import Line, miller, null_space
 from sojourn.models.risk_sets.intervals import log_log_interval
@@ -59,18 +62,20 @@ class LeastSquares(WithFormula, WithExit):
         }
 
         def values(fit: Line) -> Floats:
-            """The coefficients, then each profile's survival; NaN for what this fit alone leaves open."""
+            """The coefficients, as reported and as fitted, then each profile's survival; NaN for what is left open."""
             lost = fit.null.any(axis=1) & ~line.null.any(axis=1)
             curves = [np.where(x[lost].any(), np.nan, _survival(fit, x, times)) for x in profiles.values()]
-            return np.concatenate([np.where(lost, np.nan, fit.beta), *curves])
+            return np.concatenate([np.where(lost, np.nan, fit.beta), np.linalg.solve(rows.back, fit.beta), *curves])
 
         size, point = len(terms.names), values(line)
         covariance = self._covariance(sample, rows, point, lambda multiplier: values(rows.fit(multiplier)))
         estimates = Estimates(
             terms.names, line.beta, covariance[:size, :size], rows.missing(line), None, line.null, sample.df
         )
-        errors = np.sqrt(np.diag(covariance))
-        if line.cycle is None and line.swing > rows.typical_error(estimates):
+        errors, fitted = np.sqrt(np.diag(covariance)), covariance[size : 2 * size, size : 2 * size]
+        if np.isfinite(estimates.covariance).all() and np.isfinite(fitted).all():
+            estimates = replace(estimates, root=rows.back @ square_root(fitted))
+        if line.cycle is None and line.swing > rows.typical_error(fitted):
             raise FitError("the steps neither settle nor repeat, and swing by more than a standard error.")
         result = Result(
             estimates,
@@ -88,7 +93,7 @@ class LeastSquares(WithFormula, WithExit):
             if estimates.undetermined(x[None])[0]:
                 result.warnings.append(f"Profile {name} has no curve: it uses a term with no estimate.")
                 continue
-            survival, error = (each[size:].reshape(len(profiles), -1)[number] for each in (point, errors))
+            survival, error = (each[2 * size :].reshape(len(profiles), -1)[number] for each in (point, errors))
             result.curves.append(
                 curve(name, "survival", times, survival, *log_log_interval(survival, error, sample.df), error)
             )
@@ -126,6 +131,12 @@ class LeastSquares(WithFormula, WithExit):
 
 
 @dataclass(frozen=True)
+class _Whole:
+    x: Matrix
+    weights: Floats
+
+
+@dataclass(frozen=True)
 class _Rows:
     """The spells, collapsed to cells in an order that depends on their values alone."""
 
@@ -149,12 +160,14 @@ class _Rows:
         keys = list(dict.fromkeys([*terms.variables, "duration", "event"]))
         cell, member = group_rows(frame, keys)
         cells, unit = frame[member], terms.constant
-        x = terms.matrix(cells).dense()
+        whole = _Whole(terms.matrix(cells), np.ones(cells.height))
+        shards, _, conditioning = conditioned(Shards.of(whole), terms)
+        x = shards.first(lambda shard: shard.x.dense())
         centre = np.where(unit == 0, x.mean(axis=0), 0)
         scale = np.abs(x - centre).max(axis=0)
         scale[scale <= 1e-12 * np.abs(centre)] = np.inf
         x = (x - centre) / scale
-        back = (np.eye(len(unit)) - np.outer(unit, centre)) / np.where(np.isinf(scale), 1, scale)
+        back = conditioning.turn @ (np.eye(len(unit)) - np.outer(unit, centre)) / np.where(np.isinf(scale), 1, scale)
         content = group_rows(frame.select("_w", cell=cell), ["cell", "_w"])[0]
         y, event = np.log(floats(cells, "duration")), cells["event"].to_numpy() == 1
         person, weight = frame["person_no"].to_numpy(), floats(frame, "_w")
@@ -176,12 +189,10 @@ class _Rows:
             int(j): "collinear with earlier terms, or an empty cell" for j in np.flatnonzero(self.collinear)
         }
 
-    def typical_error(self, estimates: Estimates) -> float:
-        """The root mean square standard error of the fitted values."""
-        inverse = np.linalg.inv(self.back)
+    def typical_error(self, covariance: Floats) -> float:
+        """The root mean square standard error of the fitted values, from the covariance of the coefficients of `x`."""
         weight = tally(self.cell, self.weight, len(self.y))
-        gram = inverse.T @ ((self.x.T * weight) @ self.x / weight.sum()) @ inverse
-        return float(np.sqrt(np.maximum((gram * estimates.covariance).sum(), 0)))
+        return float(np.sqrt(np.maximum((((self.x.T * weight) @ self.x / weight.sum()) * covariance).sum(), 0)))
 
 
 def _survival(line: Line, x: Floats, times: Floats) -> Floats:

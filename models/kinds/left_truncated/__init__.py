@@ -67,6 +67,9 @@ class LeftTruncated(WithFormula, WithExit):
                 raise ValueError(f"profiles.{name}: covariates are fixed over a spell here, so give no paths")
         return self
 
+    def reads_exit(self) -> bool:
+        return True
+
     def columns(self, outline: Outline) -> list[str]:
         times = ["lower", "upper"] if self._grouped(outline) else ["duration"]
         return ["person_id", "spell", "left_censored", "after_gap", "entry", *times]

@@ -126,3 +126,12 @@ def test_a_polynomial_rate_is_the_same_on_any_clock(degree, origin):
         return [model.summary["deviance"], *kept.to_numpy().ravel()]
 
     assert fitted(origin) == pytest.approx(fitted(0), rel=1e-4)
+
+
+def test_least_squares_takes_a_cubic_in_the_year():
+    def fitted(frame, year):
+        model = fit(frame, kind="least_squares", formula="year + I(year**2) + I(year**3)", variance="cluster", draws=20)
+        return model.predict(pl.DataFrame({"year": [year]})).select("log_duration", "log_duration_se").row(0)
+
+    frame = spells().select("year", "cohort", duration="exact", event=True)
+    assert fitted(moved(frame), 2007) == pytest.approx(fitted(frame, 2), rel=1e-4)

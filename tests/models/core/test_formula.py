@@ -132,3 +132,10 @@ def test_means_and_spreads_are_those_of_all_the_people(most, monkeypatch):
     terms = Terms.learn("0 + scale(x) + I(center(x**2)) + bs(x, df=4) + C(x > 5)", Shards.of(rows[:1000], rows[1000:]))
     people = terms.matrix(rows).dense().repeat(rows["_n"].to_numpy(), axis=0)
     assert [*people[:, :2].mean(axis=0), people[:, 0].std(ddof=1)] == pytest.approx([0, 0, 1], abs=1e-10)
+
+
+@pytest.mark.parametrize("name", ["exit", "_w", "_row"])
+def test_a_covariate_cannot_stand_in_for_a_column_of_the_fit(name):
+    spells = pl.DataFrame({"duration": range(1, 7), "event": 1, name: [0, 1] * 3})
+    with pytest.raises(StudyError, match="Rename"):
+        fit(spells, kind="parametric", formula=name)
