@@ -264,8 +264,9 @@ def _differenced(
     """Central differences in each row, which stay within the values seen: a spline has none beyond them."""
     cells = _cells(averager, frame)
     value, weight = floats(cells, name), floats(cells, "_w")
-    # Shorter near 0, where a logarithm bends fast.
-    step = 1e-6 * np.clip(np.where(value == 0, np.inf, np.abs(value)), 1e-3 * (high - low), high - low)
+    # Short near 0, where a logarithm bends fast, and long enough far from it to stand out from rounding.
+    span = high - low
+    step = 1e-6 * np.clip(np.where(value == 0, span, np.abs(value)), 1e-3 * span, 1e3 * span)
     ends = [np.minimum(value + step, high), np.maximum(value - step, low)]
     sides = [cells.with_columns(pl.Series(name, end, nan_to_null=True)) for end in ends]
     up, down = (averager.terms.matrix(side) for side in sides)

@@ -32,7 +32,11 @@ def _curves(subject: Subject, model: Model, name: str, rows: str, figure: Figure
     every = subject.warehouse.polars(f"SELECT level {rows} ORDER BY rowid")["level"].unique(maintain_order=True)
     levels = {level: model.names.level(name, level) for level in every[: len(COLOURS)]}
     outcomes = found["outcome"].unique(maintain_order=True).to_list()
-    shown, reference, lines = outcomes[: 1 + _OUTCOMES], label(f"{model.names.variable(name)}: {next(iter(levels.values()))}"), {}
+    shown, reference, lines = (
+        outcomes[: 1 + _OUTCOMES],
+        label(f"{model.names.variable(name)}: {next(iter(levels.values()))}"),
+        {},
+    )
     figure.set_figheight(3.4 if len(shown) == 1 else 2.2 * len(shown) + 0.6)
     for pair, outcome in zip(figure.subplots(len(shown), 1 + (len(levels) > 1), squeeze=False), shown, strict=True):
         quantity = "survival" if outcome is None else "incidence"
