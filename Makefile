@@ -1,4 +1,5 @@
 PYTHON ?= python3
+DRAWS ?= 100
 BIN := .venv/bin
 PARTS := schemas transforms models warehouse pipelines
 
@@ -27,7 +28,7 @@ test: setup
 
 # Long simulations, which CI leaves out.
 validate: setup
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -rP -n 2 tests/validation -o "python_files=validate_*.py"
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python -m validation --draws $(DRAWS) --page docs/validation.md
 
 # Editors, mypy and import-linter cannot follow an editable install's import hook, so they get a tree of links.
 build/tree/sojourn:

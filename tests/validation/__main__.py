@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from validation import exits, moves, times
+from validation import exits, imperfect, moves, times
 from validation.cells import study
 
 PAGE = """# Validation
@@ -26,6 +26,7 @@ SECTIONS = {
     "One spell a person": exits,
     "Repeated moves, with estimated attrition weights": moves,
     "Durations and recurrence times": times,
+    "Imperfect panels": imperfect,
 }
 
 

@@ -1,5 +1,6 @@
 """What a simulation study is made of, and how one of its cells is judged."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -30,6 +31,8 @@ class World:
     about: str
     simulate: Callable
     quantities: list[Quantity]
+    # Slow worlds get this share of the draws.
+    share: float = 1
 
 
 def row(table, **where):
@@ -84,7 +87,7 @@ class Cell:
 def study(world, draws, seed):
     """A cell for each of the world's quantities."""
     cells, random = [Cell(quantity) for quantity in world.quantities], np.random.default_rng(seed)
-    for draw in range(draws):
+    for draw in range(math.ceil(draws * world.share)):
         data = world.simulate(random)
         if not draw:
             for cell in cells:
