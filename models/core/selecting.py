@@ -21,6 +21,10 @@ _NEVER_MISSING = (
     *("person_id", "person_no", "spell", "episode", "state", "event", "next_state", "left_censored", "after_gap"),
     *("prev_duration", "period", "wave", "t_start", "t_stop", "width", "seam", "time", "prior_events"),
 )
+_FROZEN = (
+    "Weights change by wave, and this model reads {}. That does not allow for later attrition: life_table, discrete, "
+    "cox and parametric do."
+)
 
 
 @dataclass(frozen=True)
@@ -96,6 +100,8 @@ def _quoted(sql: str, columns: Sequence[str]) -> str:
 
 def whole_spell_warnings(spec: Spec, tables: Callable[[str], Table], outline: Outline) -> list[str]:
     """For a model on whole spells: refuses what it would get wrong, and says what it takes from the first wave."""
+    if spec.table(outline) == "forward_recurrence" and spec.weighted and outline.weights_by_wave:
+        return [_FROZEN.format("times from a reference wave, so each has that wave's weight")]
     if spec.table(outline) != "spells":
         return []
     if outline.holes:
@@ -120,10 +126,7 @@ def whole_spell_warnings(spec: Spec, tables: Callable[[str], Table], outline: Ou
             f"{listing(sorted(set(varying)))}: the value at a spell's first wave stands for all of the spell."
         )
     if spec.weighted and outline.weights_by_wave:
-        warnings.append(
-            "Weights change by wave, and this model reads whole spells, so each has the weight of its first period. "
-            "That does not allow for later attrition: life_table, discrete, cox and parametric do."
-        )
+        warnings.append(_FROZEN.format("whole spells, so each has the weight of its first period"))
     return warnings
 
 

@@ -38,3 +38,14 @@ def periods_as_spells(frame: pl.DataFrame, *, at_waves: bool) -> pl.DataFrame:
     earliest = start if at_waves else stop - 1 if frame["t_stop"].dtype.is_integer() else stop
     lower = pl.when(ends).then(earliest).otherwise(stop)
     return frame.with_columns(entry=start, duration=stop, lower=lower, upper=pl.when(ends).then(stop))
+
+
+def coarse(shift: float, n_events: float) -> bool:
+    """Whether an estimate that rounding moves by this share moves by much of its standard error."""
+    return bool(shift * np.sqrt(n_events) >= (0.5 if shift > 0.02 else 1))
+
+
+def overlap(steps: pl.DataFrame, ends: Floats) -> bool:
+    """Whether one of these sorted times lies a unit or more within an exit's step, from `lower` to `upper`."""
+    lower, upper = floats(steps, "lower") + 0.99, floats(steps, "upper") - 0.99
+    return bool((np.searchsorted(ends, upper) > np.searchsorted(ends, lower)).any())

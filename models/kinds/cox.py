@@ -1,6 +1,6 @@
 """Cox's (1972) proportional hazards model on start-stop rows."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -8,14 +8,15 @@ import numpy as np
 import polars as pl
 from pydantic import PrivateAttr, model_validator
 
-from sojourn.models.core.arrays import Floats
+from sojourn.models.core.arrays import Floats, floats, levels_of
 from sojourn.models.core.formula import parse
 from sojourn.models.core.margins import WithMargins
 from sojourn.models.core.profiles import Profile, profile_frame
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
+from sojourn.models.core.shards import Shards
 from sojourn.models.core.spec import Spec, WithExit
-from sojourn.models.core.times import tied
+from sojourn.models.core.times import overlap, tied
 from sojourn.models.partial_likelihood.fitting import CoxFit
 from sojourn.models.partial_likelihood.keys import WithBaseline
 from sojourn.models.partial_likelihood.margins import add_cox_margins
@@ -26,6 +27,9 @@ from sojourn.schemas.sql import mentioned
 from sojourn.schemas.study.section import Expr
 
 _OF_PERIODS = ("period", "t_start", "t_stop", "width", "wave", "seam")
+
+# With more events, or other exits, for each step between waves, tying them at its end biases the estimates.
+_MANY_EVENTS, _MANY_OTHERS = 0.35, 0.1
 
 
 class Cox(WithBaseline, WithMargins, WithExit):
@@ -58,6 +62,8 @@ class Cox(WithBaseline, WithMargins, WithExit):
             names.append("wave" if periods else "start_wave")
         if periods and self._of_spell(outline):
             names.append("entry")
+        if outline.is_panel and not periods:
+            names.append("lower")
         # Two models have the same rows only if they agree on `period`.
         return [*names, "period"] if periods else names
 
@@ -129,6 +135,7 @@ class Cox(WithBaseline, WithMargins, WithExit):
                 f"The clock is read as the age at the panel's first wave, {outline.calendar[0]}. For another reading, "
                 'write it with `wave`, as in clock = "wave - birth_year".'
             )
+        result.warnings += _grouping_warnings(sample, rows) if outline.is_panel else []
         if outline.bracketed:
             result.warnings.append(
                 'Times are known only within brackets, and this model takes `duration` as exact. kind = "parametric" '
@@ -206,3 +213,30 @@ def _extent(frame: pl.DataFrame) -> pl.DataFrame:
     """The earliest entry, the width of the narrowest period, and the latest exit."""
     width = (pl.col("t_stop") - pl.col("t_start")).min() if "t_stop" in frame else pl.lit(1)
     return frame.select(pl.col("_start").min(), width.cast(pl.Float64).alias("width"), pl.col("_stop").max())
+
+
+def _grouping_warnings(sample: Sample, rows: Shards[pl.DataFrame]) -> Iterator[str]:
+    """A panel's exits are dated at the next wave."""
+
+    def ends(frame: pl.DataFrame) -> pl.DataFrame:
+        width = pl.col("t_stop") - pl.col("t_start") if "t_stop" in frame else pl.col("duration") - pl.col("lower")
+        return frame.filter(event=1).select(lower=pl.col("_stop") - width, upper="_stop")
+
+    def totals(frame: pl.DataFrame) -> Floats:
+        start, stop = ("t_start", "t_stop") if "t_stop" in frame else ("entry", "duration")
+        parts = pl.col(stop) - pl.col(start), pl.col("event"), pl.col("exit") - pl.col("event")
+        return np.array([frame.select((part * pl.col("_w")).sum()).item() for part in parts])
+
+    steps = levels_of(rows.view(ends), "lower", "upper")
+    if overlap(steps, np.unique(floats(steps, "upper"))):
+        yield (
+            "Steps between waves overlap on this clock, so those in the wider ones seem to leave later. "
+            'kind = "discrete" with link = "cloglog" and uneven = "exact" allows for that.'
+        )
+    time, events, others = rows.sum(totals)
+    count = time / np.median(np.diff(sample.outline.calendar) if len(sample.outline.calendar) > 1 else 1)
+    if events > _MANY_EVENTS * count or others > _MANY_OTHERS * count:
+        yield (
+            f"{(events + others) / count:.0%} of the steps between waves end in an exit, and taking those of a step as "
+            'tied biases the estimates. kind = "parametric" with distribution = "piecewise" uses the brackets.'
+        )

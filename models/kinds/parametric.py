@@ -1,6 +1,7 @@
 """Parametric hazard models in continuous time (Tuma and Hannan 1979, equations 15 and 41)."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Literal, Self
 
@@ -171,10 +172,11 @@ class Parametric(WithMargins, WithExit):
         rows = rows.view(partial(with_times, grouped=self._grouped(outline)))
         sums, last = rows.sum(totals), max(rows.map(last_time))
         warnings = self._screen(sums, outline)
+        plain, fitted = rows.view(partial(split, self.breaks)) if self.breaks else rows, sample
         if self._grouped(outline) and sums.exits > sample.n_events:
             # The rough fits come before the rows are split.
             rows = rows.view(lambda frame: frame.with_columns(interval=1)) if self.breaks else rows
-            rows = censored_within(sample, rows, self.formula)
+            rows, fitted = censored_within(sample, rows, self.formula), replace(sample, weighted=True)
         intervals, straddles = [1], False
         if self.breaks:
             rows = rows.keep(partial(split, self.breaks), spill=False)
@@ -182,7 +184,8 @@ class Parametric(WithMargins, WithExit):
             straddles = any(rows.map(lambda frame: frame["_shared"].max()))
             if empty := sorted(set(range(1, len(self.breaks) + 2)) - set(intervals)):
                 warnings.append(f"No one is at risk in interval {listing(empty)}, which has no term. Mend `breaks`.")
-        regression = self._regression(sample, rows, straddles)
+        terms = Terms.learn(self.full_formula(), rows if self.breaks else plain)
+        regression = self._regression(fitted, terms, rows, straddles)
         level = float(np.log(sums.events / sums.exposure))
         if isinstance(law, LogTime | Scaled):
             # The exponential-power hazard overflows far past its scale, so that starts beyond every time.
@@ -197,7 +200,7 @@ class Parametric(WithMargins, WithExit):
             predictor.describe(result, None, {}, whole=not sums.fractional)
         for name, values in self.profiles.items():
             predictor.describe(result, name, values, whole=not sums.fractional)
-        add_law_margins(self, sample, result, predictor, rows)
+        add_law_margins(self, sample, result, predictor, plain)
         if (result.curves or self.margins) and sums.exits > sample.n_events:
             result.warnings.append("Survival, median and mean are those that would hold if other exits were removed.")
         return result
@@ -205,8 +208,8 @@ class Parametric(WithMargins, WithExit):
     def predict(self, stored: Mapping[str, Any], frame: pl.DataFrame) -> pl.DataFrame:
         return Predictor.from_json(self.law, self.breaks, stored).predict(frame)
 
-    def _regression(self, sample: Sample, rows: Shards[pl.DataFrame], straddles: bool) -> Regression:
-        terms, likelihood = Terms.learn(self.full_formula(), rows), Straddling if straddles else Lifetimes
+    def _regression(self, sample: Sample, terms: Terms, rows: Shards[pl.DataFrame], straddles: bool) -> Regression:
+        likelihood = Straddling if straddles else Lifetimes
         origin, scale = time_centre(rows, self.degree, terms.constant is not None) if self.degree else (0, None)
         law = Polynomial(self.degree, origin) if origin else self.law
         regression = Regression(sample, terms, likelihood(law, scale), rows, collapse=not straddles)

@@ -1,4 +1,4 @@
-"""Where within its bracket another exit censors, from rough fits of how fast each row leaves."""
+"""How much of its bracket another exit survives, from rough fits of how fast each row leaves."""
 
 from collections.abc import Callable
 from functools import partial
@@ -22,7 +22,7 @@ _OTHER = (pl.col("exit") > pl.col("event")) & (pl.col("upper") > pl.max_horizont
 
 
 def censored_within(sample: Sample, rows: Shards[pl.DataFrame], formula: str) -> Shards[pl.DataFrame]:
-    """`rows` have grouped `TIMES`, with other exits at the middle of their brackets."""
+    """`rows` have grouped `TIMES`. Another exit's weight is shared between censoring at either end of its bracket."""
     if not any(rows.map(lambda frame: frame.select(_OTHER.any()).item())):
         return rows
     terms = Terms.learn(f"{formula} + 1", rows)
@@ -64,4 +64,9 @@ def _moved(of_exits: _Hazard, of_event: _Hazard, frame: pl.DataFrame) -> pl.Data
     with np.errstate(all="ignore"):
         total = of_exits(others, lower, upper)
         part = survived(total, of_event(others, lower, upper) / total)
-    return frame.with_columns(frame["_lower"].clone().scatter(rows, lower + part * (upper - lower)))
+    weight = floats(others, "_w")
+    early = frame.with_columns(
+        frame["_lower"].clone().scatter(rows, lower), frame["_w"].clone().scatter(rows, weight * (1 - part))
+    )
+    late = others.with_columns(_lower=upper, _w=weight * part)
+    return pl.concat([early, late])[np.argsort(np.append(np.arange(frame.height), rows), kind="stable")]

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from sojourn.models.core.arrays import Floats, Ints, floats, tally
+from sojourn.models.core.times import coarse
 from sojourn.schemas.outline import Outline
 
 TIMES = ("_entry", "_lower", "_upper")
@@ -98,7 +99,7 @@ def rounding_warnings(sums: Totals, outline: Outline, *, shaped: bool) -> list[s
     if outline.is_panel or outline.bracketed or sums.fractional:
         return []
     shift = 0.75 * sums.coarseness / sums.n_events if shaped else 0.5 * sums.events / sums.exposure
-    if shift * np.sqrt(sums.n_events) < (0.5 if shift > 0.02 else 1):
+    if not coarse(shift, sums.n_events):
         return []
     return [
         "The durations are whole numbers, and are taken as exact. If they were rounded up, the unit is coarse enough "

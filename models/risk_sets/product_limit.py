@@ -39,7 +39,7 @@ class Spans:
         return cumulative[self.last] - before(cumulative, 0.0)[self.first]
 
 
-class Counts(NamedTuple):
+class RiskCounts(NamedTuple):
     """Sums of weights at each time. Those of two batches add up."""
 
     entering: Floats
@@ -88,7 +88,7 @@ def crossing(starts: Floats, times: Floats, curve: Floats, level: float = 0.5) -
 class ProductLimit:
     """The estimates of one stratum, given survival to its earliest entry."""
 
-    def __init__(self, times: Floats, counts: Counts) -> None:
+    def __init__(self, times: Floats, counts: RiskCounts) -> None:
         self.times, self.counts = times, counts
         leaving = counts.events + counts.other_exits + counts.censored
         # Summed from the end, where risk sets are small, so that rounding stays small beside them.
@@ -101,7 +101,7 @@ class ProductLimit:
 
     @classmethod
     def of(cls, times: Floats, spans: Spans) -> Self:
-        return cls(times, Counts.of(spans, len(times)))
+        return cls(times, RiskCounts.of(spans, len(times)))
 
     @cached_property
     def survival(self) -> Floats:

@@ -22,7 +22,7 @@ from sojourn.models.core.spec import Spec, WithExit, WithFormula
 from sojourn.models.core.terms import Terms
 from sojourn.models.core.variance import chosen, replicated, square_root
 from sojourn.models.kinds.least_squares.bootstrap import Bootstrap
-from sojourn.models.kinds.least_squares.miller import Line, miller, null_space
+from sojourn.models.kinds.least_squares.miller import MillerLine, miller, null_space
 from sojourn.models.risk_sets.intervals import log_log_interval
 from sojourn.schemas.errors import FitError, StudyError
 from sojourn.schemas.outline import Outline
@@ -61,7 +61,7 @@ class LeastSquares(WithFormula, WithExit):
             for name, values in self.profiles.items()
         }
 
-        def values(fit: Line) -> Floats:
+        def values(fit: MillerLine) -> Floats:
             """The coefficients, as reported and as fitted, then each profile's survival; NaN for what is left open."""
             lost = fit.null.any(axis=1) & ~line.null.any(axis=1)
             curves = [np.where(x[lost].any(), np.nan, _survival(fit, x, times)) for x in profiles.values()]
@@ -173,14 +173,14 @@ class _Rows:
         person, weight = frame["person_no"].to_numpy(), floats(frame, "_w")
         return cls(person, cell, content, weight, x, y, event, back, ~null_space(x.T @ x)[0])
 
-    def fit(self, multiplier: Floats) -> Line:
+    def fit(self, multiplier: Floats) -> MillerLine:
         """On the scale of the formula. `multiplier` is by row."""
         line = miller(self.x, self.y, self.event, tally(self.cell, self.weight * multiplier, len(self.y)))
         null = self.back @ line.null
         null[np.abs(null) < 1e-9 * np.abs(self.back) @ np.abs(line.null)] = 0
         return replace(line, beta=self.back @ line.beta, null=null)
 
-    def missing(self, line: Line) -> dict[int, str]:
+    def missing(self, line: MillerLine) -> dict[int, str]:
         """A collinear term is left out, as in R. Where only censored spells tell terms apart, none of them is known."""
         inner = np.linalg.solve(self.back, line.null)
         moves = (np.abs(self.x @ inner) > 1e-6 * np.abs(inner).max(axis=0)).any(axis=0)
@@ -195,7 +195,7 @@ class _Rows:
         return float(np.sqrt(np.maximum((((self.x.T * weight) @ self.x / weight.sum()) * covariance).sum(), 0)))
 
 
-def _survival(line: Line, x: Floats, times: Floats) -> Floats:
+def _survival(line: MillerLine, x: Floats, times: Floats) -> Floats:
     """The residuals' Kaplan-Meier curve, moved to the line at `x`."""
     passed = np.searchsorted(line.residuals, np.log(times) - x @ line.beta + 1e-9, side="right")
     return np.append(1.0, line.survival)[passed]
@@ -214,7 +214,7 @@ def _require_plain_durations(frame: pl.DataFrame) -> None:
         )
 
 
-def _warnings(sample: Sample, line: Line) -> list[str]:
+def _warnings(sample: Sample, line: MillerLine) -> list[str]:
     warnings = []
     if sample.n_events < sample.n_rows:
         warnings.append(

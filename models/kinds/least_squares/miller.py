@@ -14,7 +14,7 @@ _MOST_STEPS = 60
 
 
 @dataclass(frozen=True)
-class Line:
+class MillerLine:
     beta: Floats
     # Columns that span the directions of `beta` which no completed spell informs.
     null: Floats
@@ -50,7 +50,7 @@ def kaplan_meier(residual: Floats, event: Flags, weight: Floats) -> tuple[Floats
     return mass[event], ordered[completed], np.repeat(survival, lengths)[completed]
 
 
-def miller(x: Floats, y: Floats, event: Flags, weight: Floats) -> Line:
+def miller(x: Floats, y: Floats, event: Flags, weight: Floats) -> MillerLine:
     """From least squares on the completed spells, reweight until the line repeats itself.
 
     The weights depend only on the residuals' order, so the steps can end in a cycle. Miller then takes its mean.
@@ -81,4 +81,4 @@ def miller(x: Floats, y: Floats, event: Flags, weight: Floats) -> Line:
     away = cycle - beta[kept]
     swing = np.sqrt(((away @ ((x.T * weight) @ x)) * away).sum(axis=1).max() / weight.sum())
     _, residuals, survival = kaplan_meier(y - x @ beta[kept], event, weight)
-    return Line(beta, null, residuals, survival, len(cycle) if len(repeats) else None, float(swing))
+    return MillerLine(beta, null, residuals, survival, len(cycle) if len(repeats) else None, float(swing))

@@ -24,8 +24,8 @@ from sojourn.models.kinds.left_truncated.residual import Elapsed
 from sojourn.models.kinds.left_truncated.spells import SpellLikelihood
 from sojourn.models.kinds.left_truncated.standard import LAWS
 from sojourn.models.laws.predictor import Predictor
-from sojourn.models.laws.rows import Totals, last_time, totals, with_times
-from sojourn.schemas.errors import FitError, StudyError, listing
+from sojourn.models.laws.rows import Totals, last_time, rounding_warnings, totals, with_times
+from sojourn.schemas.errors import FitError, StudyError
 from sojourn.schemas.outline import Outline
 
 _LEFT = pl.col("left_censored") == 1
@@ -169,8 +169,8 @@ class LeftTruncated(WithFormula, WithExit):
             )
         if outline.is_panel and self.time == "exact":
             warnings.append('time = "exact" puts each event at the end of its period, which biases scale and shape.')
-        if varying := sorted(set(outline.varying) & set(parse(self.formula).variables)):
-            warnings.append(f"{listing(varying)}: the value at a spell's first wave stands for all of the spell.")
+        if self.time is None:
+            warnings += rounding_warnings(sums, outline, shaped=True)
         return warnings
 
 

@@ -9,7 +9,7 @@ import polars as pl
 from sojourn.models.core.arrays import Floats, Ints, floats
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
-from sojourn.models.risk_sets.product_limit import Counts, ProductLimit, Spans, before
+from sojourn.models.risk_sets.product_limit import ProductLimit, RiskCounts, Spans, before
 from sojourn.models.risk_sets.strata import Strata, cells
 from sojourn.schemas.limits import MAX_PERIODS_PER_SPELL
 from sojourn.schemas.outline import Outline
@@ -67,9 +67,9 @@ class Refits:
     times: list[Floats]
 
     def __call__(self, multiplier: Floats) -> list[ProductLimit]:
-        def count(piece: list[tuple[Ints, Spans]]) -> tuple[Counts, ...]:
+        def count(piece: list[tuple[Ints, Spans]]) -> tuple[RiskCounts, ...]:
             return tuple(
-                Counts.of(part.weighted(part.weight * multiplier[person]), len(times))
+                RiskCounts.of(part.weighted(part.weight * multiplier[person]), len(times))
                 for (person, part), times in zip(piece, self.times, strict=True)
             )
 

@@ -85,12 +85,13 @@ class _Stratum:
 
         errors = np.sqrt(self.cells.variances(sample, values, refit, scores, pulls, model))
         inside = fits[0].inside(self.grid)
+        competing = len(self.rows[0].entry) > self.cells.table.height
         unit_open = inside[1:] | inside[:-1]
         hidden = [
             unit_open,
             inside[1:],
             np.zeros(1, dtype=bool),
-            *(np.cumsum(unit_open | fit.inside(self.grid[:-1])) > 0 for fit in fits[1:]),
+            *(np.cumsum(unit_open | fit.inside(self.grid[:-1])) > 0 if competing else inside[1:] for fit in fits[1:]),
         ]
         unknown = np.any([np.concatenate(hidden), *map(Npmle.undetermined, fits, blocks)], axis=0)
         cuts = [size, 2 * size, 2 * size + 1]

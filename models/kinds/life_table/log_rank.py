@@ -15,7 +15,7 @@ from sojourn.models.core.newton import independent
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.variance import Scores, chosen, linearised, replicated
 from sojourn.models.kinds.life_table.counting import LifeTables, spans
-from sojourn.models.risk_sets.product_limit import Counts, ProductLimit, Spans, quotient
+from sojourn.models.risk_sets.product_limit import ProductLimit, RiskCounts, Spans, quotient
 from sojourn.schemas.errors import FitError
 
 # The test holds each stratum's share of each risk set.
@@ -82,7 +82,7 @@ def _replicated(sample: Sample, sets: LifeTables, times: Floats, score: Floats) 
 
     def refit(multiplier: Floats) -> Floats:
         weighted = pieces.view(lambda piece: (piece[1], piece[2].weighted(piece[2].weight * multiplier[piece[0]])))
-        pooled = ProductLimit(times, weighted.sum(lambda piece: Counts.of(piece[1], len(times))))
+        pooled = ProductLimit(times, weighted.sum(lambda piece: RiskCounts.of(piece[1], len(times))))
         return weighted.sum(lambda piece: tally(piece[0], pooled.influence(piece[1], ones), len(score)))
 
     return replicated(sample, score, refit)

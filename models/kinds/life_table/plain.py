@@ -8,6 +8,7 @@ import polars as pl
 from sojourn.models.core.arrays import Floats, floats, levels_of
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
+from sojourn.models.core.times import overlap
 from sojourn.models.kinds.life_table.counting import LifeTables, spans
 from sojourn.models.kinds.life_table.errors import standard_errors
 from sojourn.models.kinds.life_table.log_rank import LogRank, log_rank
@@ -46,7 +47,9 @@ class ByRiskSet:
         return log_rank(self.sample, self.sets)
 
     def warnings(self) -> Iterator[str]:
-        if self.sample.outline.is_panel and (len(set(np.diff(self.sample.outline.calendar))) > 1 or self._overlap()):
+        if self.sample.outline.is_panel and (
+            len(set(np.diff(self.sample.outline.calendar))) > 1 or self._unlike_steps()
+        ):
             yield (
                 "Steps are uneven, or overlap on this clock, and each exit is dated at the first wave "
                 'after it, which makes spells look longer. uneven = "exact" gives the hazard of each unit of time.'
@@ -54,13 +57,10 @@ class ByRiskSet:
         if any(fit.times[0] == 0 for fit in self.sets.fits):
             yield "Some spells end at time 0. Their risk set is the spells that enter at 0, less those censored there."
 
-    def _overlap(self) -> bool:
-        """Whether an exit's step holds, well within it, a time at which another row ends."""
+    def _unlike_steps(self) -> bool:
         steps = levels_of(self.rows.view(lambda frame: frame.drop_nulls("upper")), "lower", "upper")
-        ends, margin = np.unique(floats(self.sets.cells, "duration")), 0.99
-        lower, upper = floats(steps, "lower") + margin, floats(steps, "upper") - margin
-        wider = len(np.unique((upper - lower).round(6))) > 1
-        return wider or bool((np.searchsorted(ends, upper) > np.searchsorted(ends, lower)).any())
+        widths = (floats(steps, "upper") - floats(steps, "lower")).round(6)
+        return len(np.unique(widths)) > 1 or overlap(steps, np.unique(floats(self.sets.cells, "duration")))
 
     def _effective_sizes(self, number: int) -> Floats:
         """Kish's."""

@@ -9,6 +9,7 @@ import polars as pl
 from sojourn.models.core.estimates import NO_ERROR
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
+from sojourn.models.core.times import coarse
 from sojourn.models.core.traits import BIASED
 from sojourn.models.kinds.rates.estimators import ESTIMATORS, rate
 from sojourn.models.kinds.rates.fitting import GROUPED, Exposures, RateTerms, estimate, piece
@@ -48,6 +49,11 @@ class Rates(WithStrata):
             }
         found = estimate(sample, pieces, [name for name in names if not unfit.get(name)], len(strata))
         result, tables = Result(), []
+        if not grouped and not seen["fractional"] and coarse(found["all_event"].estimate[0] / 2, sample.n_events):
+            result.warnings.append(
+                "The durations are whole numbers, and are taken as exact. If they were rounded up, the unit is coarse "
+                'enough to lower the rates: use kind = "parametric" with time = "grouped".'
+            )
         for name in names:
             if name not in found:
                 tables.append(pl.DataFrame({"term": name, "note": unfit[name]}))
@@ -87,7 +93,12 @@ def _census(part: Exposures) -> Counter[str]:
         "time_completed": spells.time * spells.event,
         "time_censored": spells.time * ~spells.event,
     }
-    plain = {"attriters": spells.attriter, "last": spells.last, "last_after_event": spells.last & spells.after_event}
+    plain = {
+        "fractional": spells.time % 1 > 0,
+        "attriters": spells.attriter,
+        "last": spells.last,
+        "last_after_event": spells.last & spells.after_event,
+    }
     sums = {name: part.weight @ np.asarray(values, float) for name, values in weighted.items()}
     return Counter(sums | {name: (ones * flags).sum() for name, flags in plain.items()})
 

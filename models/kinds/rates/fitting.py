@@ -85,7 +85,7 @@ def censored_within(pieces: Shards[Exposures], size: int) -> Shards[Exposures]:
 
     if not any(pieces.map(lambda part: part.other_width.any())):
         return pieces
-    equation = _Equation(GROUPED, size, _widths(exits := pieces.view(any_exit)))
+    equation = _RateEquation(GROUPED, size, _widths(exits := pieces.view(any_exit)))
     sums = exits.sum(equation.sums)[-size:]
     rates = np.nan_to_num(equation.solve(sums)[0], nan=1e9)
     share = rate(
@@ -119,7 +119,7 @@ class RateTerms:
 
 
 @dataclass(frozen=True)
-class _Equation:
+class _RateEquation:
     """An estimator as sums over spells, their solution, and each spell's score."""
 
     name: str
@@ -164,7 +164,7 @@ class _Equation:
 def estimate(sample: Sample, pieces: Shards[Exposures], names: list[str], size: int) -> dict[str, RateTerms]:
     """The named estimators, in `size` strata."""
     widths = _widths(pieces := censored_within(pieces, size) if GROUPED in names else pieces)
-    equations = [_Equation(name, size, widths) for name in names]
+    equations = [_RateEquation(name, size, widths) for name in names]
 
     def totals(parts: Shards[Exposures]) -> tuple[Floats, ...]:
         return parts.sum(lambda part: tuple(equation.sums(part) for equation in equations))
@@ -180,11 +180,11 @@ def estimate(sample: Sample, pieces: Shards[Exposures], names: list[str], size: 
 
     diagonal = size > _MOST_JOINT
 
-    def model(equation: _Equation, rates: Floats, slopes: Floats) -> Floats:
+    def model(equation: _RateEquation, rates: Floats, slopes: Floats) -> Floats:
         own = np.nan_to_num(rate(np.ones(1) if equation.name == GROUPED else rates, slopes))
         return _jacobian(rates) ** 2 @ own if diagonal else _delta(rates, np.diag(own))
 
-    def linear(equation: _Equation, rates: Floats, slopes: Floats) -> Floats:
+    def linear(equation: _RateEquation, rates: Floats, slopes: Floats) -> Floats:
         scores = pieces.view(partial(equation.influence, rates, slopes))
         found = linearised(sample, scores, diagonal=diagonal, n_clusters=int(pieces.sum(partial(_at_risk, sample))))
         return found if diagonal else _delta(rates, found)
