@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 
@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from sojourn.models.core.arrays import Ints
-from sojourn.models.core.frequency import with_frequency
+from sojourn.models.core.frequency import WrittenOut, with_frequency
 from sojourn.models.core.outcome import looking_ahead, refuse_as_filter
 from sojourn.models.core.retention import LOST, Retention, takes_attrition_weights
 from sojourn.models.core.sample import Origin, Sample
@@ -84,6 +84,9 @@ def draw(
     used = survey
     if survey.frequency is not None:
         rows, used = with_frequency(rows, survey, as_counts=spec.takes_counts())
+        if not spec.takes_counts():
+            frequency = survey.frequency
+            origin = replace(origin, table=lambda name: WrittenOut(tables(name), frequency))
     sifted = rows.keep(partial(_sift, spec, outline), spill=False)
     parts, widths = zip(*sifted.map(lambda shard: (shard.counts, shard.widths)), strict=True)
     counts: Counter[str] = Counter()

@@ -1,5 +1,7 @@
 """`[design] frequency`: a row that stands for many people who are alike."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -8,7 +10,9 @@ import polars as pl
 from sojourn.models.core.arrays import Ints, run_starts
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.survey import Survey
+from sojourn.models.core.table import Table
 from sojourn.schemas.errors import FitError
+from sojourn.schemas.sql import identifier
 
 # Rows that one batch may grow to.
 _MOST_WRITTEN_OUT = 20_000_000
@@ -28,9 +32,31 @@ def with_frequency(
     if most > _MOST_WRITTEN_OUT:
         raise FitError(
             f"this model writes out each person that `frequency` counts, and a batch would have {most:,} rows, past "
-            f"the limit of {_MOST_WRITTEN_OUT:,}. Use smaller batches, or life_table, rates, discrete or parametric."
+            f"the limit of {_MOST_WRITTEN_OUT:,}. Use smaller batches, or life_table, discrete, cox or parametric."
         )
     return rows.view(partial(_written_out, frequency)), survey.written_out()
+
+
+@dataclass(frozen=True)
+class WrittenOut:
+    """A further table of a model whose people are written out, with the same numbers for them."""
+
+    table: Table
+    frequency: Ints
+
+    @property
+    def columns(self) -> list[str]:
+        return self.table.columns
+
+    @property
+    def fractional(self) -> list[str]:
+        return self.table.fractional
+
+    def shards(self, select: Mapping[str, str], where: str | None) -> Shards[pl.DataFrame]:
+        numbers = {name: "person_no" for name, sql in select.items() if sql.strip('"') == "person_no"}
+        rows = self.table.shards({"person_no": identifier("person_no"), **select}, where)
+        names = list(select)
+        return rows.view(partial(_written_out, self.frequency)).view(lambda frame: frame.with_columns(**numbers)[names])
 
 
 def _written_out(frequency: Ints, frame: pl.DataFrame) -> pl.DataFrame:

@@ -24,6 +24,7 @@ def test_a_file_of_counts_gives_what_the_people_written_out_do(design):
         {"kind": "discrete", "formula": "x"},
         {"kind": "cox", "formula": "x"},
         {"kind": "least_squares", "formula": "x", "draws": 20},
+        {"kind": "recurrence", "formula": "town", "hazard": "time", "direction": "forward"},
     ):
         names = "models", "coefficients", "statistics", "life_table", "curves"
         assert_same(fit(counted, batch_rows=150, **keys), fit(written, **keys), *names)

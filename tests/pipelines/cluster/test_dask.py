@@ -45,6 +45,7 @@ cox = { kind = "cox", formula = "z + v", variance = "design" }
 weibull = { kind = "parametric", distribution = "weibull", formula = "z", variance = "design" }
 rates = { kind = "rates", variance = "design" }
 npmle = { kind = "turnbull", variance = "design" }
+joined = { kind = "life_table", by = ["v"], where = "prev_state = 'a'", uneven = "exact", variance = "design" }
 miller = { kind = "least_squares", formula = "z" }
 moves = { kind = "markov", formula = "x", variance = "design" }
 exits = { kind = "multinomial", formula = "z + v", where = "state = 'a'" }
