@@ -40,7 +40,6 @@ class _Counts(NamedTuple):
     at_first_sight: int
     # Spells that begin as the person's last fitted one ends.
     back_to_back: int
-    changes_of_weight: int
 
 
 class LeftTruncated(WithFormula, WithExit):
@@ -158,8 +157,6 @@ class LeftTruncated(WithFormula, WithExit):
             )
         if self.spell_count and not counts.under_way:
             raise FitError("`spell_count` relates to the elapsed time, and no first spell was under way. Remove it.")
-        if self.frailty and counts.changes_of_weight:
-            raise StudyError("frailty needs one weight for each person, not one by wave. Or set weighted = false.")
         warnings, outline = [], sample.outline
         if not counts.left_censored:
             warnings.append("No fitted spell is left-censored, so no elapsed time is integrated out.")
@@ -190,7 +187,6 @@ def _count(frame: pl.DataFrame) -> _Counts:
         pl.col("_under_way") == 1,
         _LEFT & (pl.col("_upper") == 0),
         _SAME_PERSON & (pl.col("spell").diff() == 1),
-        _SAME_PERSON & (pl.col("_w").diff() != 0),
     )
     return _Counts(*frame.select(flag.sum().alias(str(n)) for n, flag in enumerate(flags)).row(0))
 
