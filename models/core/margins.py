@@ -127,7 +127,7 @@ def add_margins(
 
 def step_areas(times: Floats, origin: float, horizon: float) -> Floats:
     """How long before the horizon a curve stays at 1, and then at its value at each of `times`."""
-    return np.diff(np.clip([origin, *times, np.inf], origin, max(horizon, origin)))
+    return np.asarray(np.diff(np.clip([origin, *times, np.inf], origin, max(horizon, origin))))
 
 
 def with_area(curve: Floats, areas: Floats, weight: float) -> Floats:

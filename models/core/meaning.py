@@ -8,7 +8,7 @@ import operator
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -82,10 +82,7 @@ class Node:
             if self._levels:
                 found = pd.Series(self.arguments[0].value(columns, {}))
                 parts.append(~found.isin(list(self._levels.value(columns, {}))).to_numpy())
-        found = np.False_
-        for part in parts:
-            found = found | part
-        return found
+        return reduce(np.logical_or, parts, np.False_)
 
     @property
     def _chooses(self) -> bool:

@@ -92,7 +92,7 @@ class _Periods(Averager):
         times = floats(self.clock, "t_stop")[: self.n_shown].tolist()
         self.read = ["width", *["state"] * (len(self.mixtures) > 1)]
         self.held = [name for name in dict.fromkeys([*self.terms.variables, *self.read]) if name not in CLOCK]
-        self.hazards = [("hazard", outcome, None) for outcome in self.outcomes or [None]]
+        self.hazards = [("hazard", outcome, None) for outcome in self.outcomes or ()] or [("hazard", None, None)]
         self.curves = [
             *(("survival", None, time) for time in times),
             ("restricted_mean", None, self.horizon),

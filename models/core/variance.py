@@ -101,7 +101,7 @@ def estimated(
         found = Estimates.of(names, maximum, _squares(sample, maximum.estimate, both[:, 0], False), sample.df)
         assert sample.survey.replicates is not None
         away = np.sqrt(sample.survey.replicates.scales)[:, None] * np.where(found.known, both[:, 0] - maximum.theta, 0)
-        root = np.linalg.qr(away, mode="r").T if far and np.isfinite(away).all() else None
+        root = np.linalg.qr(away).R.T if far and np.isfinite(away).all() else None
         return replace(found, refits=both[:, 1], root=root)
 
     return chosen(

@@ -59,7 +59,9 @@ def add_cox_margins(
     grid = pooled[np.union1d(ranks, np.flatnonzero(pooled <= horizon)[-1:])]
     point = np.searchsorted(grid, pooled)[place]
     # Between two points the curve falls as its events come, so they move some of the area to the later point.
-    early = tally(point, times.ties * (grid[point] - times.time), len(grid)) / tally(point, times.ties * 1.0, len(grid))
+    early = tally(point, times.ties * (grid[point] - times.time), len(grid)) / tally(
+        point, times.ties.astype(float), len(grid)
+    )
     areas = step_areas(grid, origin, horizon) - np.diff(early * (grid <= horizon), prepend=0, append=0)
     starts = run_starts(times.stratum.astype(np.int64) * len(grid) + point)
     averager = _Adjusted(
@@ -125,7 +127,7 @@ class _Adjusted(Averager):
 def _parameters(fit: CoxFit, starts: Ints, estimate: Floats, multiplier: Floats | None) -> Floats:
     point = fit.point
     if multiplier is not None:
-        point = fit.likelihood.reweighted(multiplier).at(np.linalg.solve(fit.columns.mix, estimate))
+        point = fit.likelihood.reweighted(multiplier).at(np.linalg.solve(fit.columns.mix, estimate).astype(float))
     return np.append(point.beta, np.add.reduceat(point.sets.hazard[0], starts))
 
 

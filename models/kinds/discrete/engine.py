@@ -26,7 +26,7 @@ from sojourn.schemas.errors import FitError
 
 # statsmodels holds several copies of the dense matrix.
 _MOST_ENTRIES = 20_000_000
-_LINKS = {Logit: families.links.Logit, Cloglog: families.links.CLogLog, Probit: families.links.Probit}
+_LINKS: dict[type, Any] = {Logit: families.links.Logit, Cloglog: families.links.CLogLog, Probit: families.links.Probit}
 
 
 def too_large(regression: Regression) -> bool:

@@ -70,5 +70,5 @@ def _unseen(origin: int, width: int, frame: pl.DataFrame) -> pl.DataFrame:
     late = frame.filter(_OPENS & (pl.col("_entry") - width >= origin))
     starts = pl.int_ranges(pl.col("_entry").cast(pl.Int64) - width, origin - 1, -width)
     start, rows = pl.col("_before"), late.with_columns(_before=starts).explode("_before", empty_as_null=False)
-    clock = {"period": start + 1, "t_start": start, "t_stop": start + width, "width": width, "event": 0}
-    return rows.with_columns(**clock).select(frame.columns)
+    periods = rows.with_columns(period=start + 1, t_start=start, t_stop=start + width, width=width, event=0)
+    return periods.select(frame.columns)
