@@ -3,7 +3,7 @@ DRAWS ?= 100
 BIN := .venv/bin
 PARTS := schemas transforms models warehouse pipelines
 
-.PHONY: setup test validate lint demo docs bench fixture
+.PHONY: setup test validate torture lint demo docs bench fixture
 
 setup: .venv/installed
 
@@ -29,6 +29,11 @@ test: setup
 # Long simulations, which CI leaves out.
 validate: setup
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python -m validation --draws $(DRAWS) --page docs/validation.md
+
+# Runs that are killed or cannot write, then the parsers on made-up input. The suite has a short version of each.
+torture: setup
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python tests/support/torture.py
+	SOJOURN_FUZZ=2000 $(BIN)/pytest -q tests/warehouse/readers/test_fuzz.py
 
 # Editors, mypy and import-linter cannot follow an editable install's import hook, so they get a tree of links.
 build/tree/sojourn:
@@ -56,4 +61,4 @@ docs: setup
 	touch $@
 
 bench: setup .venv-peers/installed
-	for name in pipeline scale replicates cox multinomial left_truncated wide_file households; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in pipeline scale orchestration replicates cox multinomial left_truncated wide_file households; do $(BIN)/python benchmarks/$$name.py || exit; done
