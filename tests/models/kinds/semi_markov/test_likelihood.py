@@ -110,3 +110,11 @@ def test_a_long_history_does_not_underflow():
     assert each_person(model, theta, ["ab" * 100], list(range(200)))[0][0] == pytest.approx(
         -9 * 199 - np.log(2), abs=0.1
     )
+
+
+def test_a_covariate_that_changes_to_no_effect_changes_nothing():
+    model, histories, waves = process(wrong=True), ["aabba", "a.bd.", "babab"], [1, 2, 3, 4, 5]
+    theta = parameters(model)
+    theta[model.copies[:, 1]] = 0
+    fixed, varying = (each_person(model, theta, histories, waves, x)[0] for x in (1, [0.5, -1, 2, 0, 0]))
+    assert varying == pytest.approx(fixed, abs=1e-9)
