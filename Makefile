@@ -61,4 +61,4 @@ docs: setup
 	touch $@
 
 bench: setup .venv-peers/installed
-	for name in pipeline scale orchestration replicates cox multinomial left_truncated wide_file households; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in pipeline scale orchestration replicates cox multinomial left_truncated semi_markov wide_file households; do $(BIN)/python benchmarks/$$name.py || exit; done
