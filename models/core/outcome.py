@@ -53,7 +53,9 @@ def refuse_as_filter(spec: Spec, table: Table, outcomes: Mapping[str, str]) -> l
             if lost.is_empty() or (length and not lost["at_risk"].any()):
                 continue
             last, kept = lost["last"].to_numpy().max(), found.filter("_kept")["first"].to_numpy()
-            if not (spec.by_risk_sets and length and name in (length, "lower") and last < kept.min(initial=np.inf)):
+            if not (
+                spec.allows_landmark() and length and name in (length, "lower") and last < kept.min(initial=np.inf)
+            ):
                 raise StudyError(f"where: {name!r} is the outcome, and rows chosen by it are biased. {outcomes[name]}")
             warnings.append(f"`where` reads {name}: the results are for spells that outlast {last:g}.")
     return warnings

@@ -34,8 +34,6 @@ class Spec(Section):
     # Whether the estimator is valid for left-censored spells, and so keeps them by default.
     keeps_left_censored: ClassVar[bool] = False
     keeps_absorbing: ClassVar[bool] = False
-    # Whether it uses only the risk set at each time, and so is valid for the spells that outlast a landmark.
-    by_risk_sets: ClassVar[bool] = False
     # Whether it can read a spell's periods in place of the spell, and does when something changes within spells.
     splits_spells: ClassVar[bool] = False
     # Whether it reads `person_wave`, and `extend` makes each wave the step to the person's next one.
@@ -53,6 +51,10 @@ class Spec(Section):
         named = any(name in changing for name in (*self.variables(), *self.covariates()))
         in_sql = any(mentioned(sql, changing) for sql in (self.where or "", *self.expressions().values()))
         return PERIODS if named or in_sql or outline.holes or (self.weighted and outline.weights_by_wave) else "spells"
+
+    def allows_landmark(self) -> bool:
+        """Whether it uses only the risk set at each duration, and so is valid for the spells that outlast one."""
+        return False
 
     def joins_rows(self) -> bool:
         """Whether a person's rows have one likelihood, as under frailty, which then takes one weight."""

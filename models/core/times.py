@@ -10,6 +10,11 @@ from sojourn.models.core.arrays import Floats, floats
 from sojourn.models.core.shards import Shards
 from sojourn.schemas.rounding import tolerance
 
+ROUNDED = (
+    "The durations are whole numbers, and are taken as exact. If they were rounded up, the unit is coarse enough to "
+    'bias the estimates: write time = "grouped". If they are exact, write time = "exact".'
+)
+
 
 def tied(rows: Shards[pl.DataFrame], columns: Sequence[str], marks: Sequence[float] = ()) -> Shards[pl.DataFrame]:
     """Close values in any of `columns` become one: a mark among them, or else a short decimal, or else the least."""

@@ -36,7 +36,6 @@ class Cox(WithBaseline, WithMargins, WithExit):
     # "duration", "calendar", or SQL for an age.
     clock: Expr = "duration"
 
-    by_risk_sets: ClassVar[bool] = True
     splits_spells: ClassVar[bool] = True
     # Set on the smaller model of a comparison, whose rows must be cut as the larger one's are.
     _on_periods: bool = PrivateAttr(False)
@@ -66,6 +65,9 @@ class Cox(WithBaseline, WithMargins, WithExit):
             names.append("lower")
         # Two models have the same rows only if they agree on `period`.
         return [*names, "period"] if periods else names
+
+    def allows_landmark(self) -> bool:
+        return self.clock == "duration"
 
     def takes_counts(self) -> bool:
         return True

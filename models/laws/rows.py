@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from sojourn.models.core.arrays import Floats, Ints, floats, tally
-from sojourn.models.core.times import coarse
+from sojourn.models.core.times import ROUNDED, coarse
 from sojourn.schemas.outline import Outline
 
 TIMES = ("_entry", "_lower", "_upper")
@@ -101,7 +101,4 @@ def rounding_warnings(sums: Totals, outline: Outline, *, shaped: bool) -> list[s
     shift = 0.75 * sums.coarseness / sums.n_events if shaped else 0.5 * sums.events / sums.exposure
     if not coarse(shift, sums.n_events):
         return []
-    return [
-        "The durations are whole numbers, and are taken as exact. If they were rounded up, the unit is coarse enough "
-        'to bias the estimates: write time = "grouped". If they are exact, write time = "exact".'
-    ]
+    return [ROUNDED]

@@ -71,6 +71,7 @@ WORLDS = [
             Quantity("parametric, grouped", _WEIBULL | {"time": "grouped"}, term("log_shape"), 0),
             Quantity("left_truncated", _STOCK | {"formula": "1"}, term("log_shape"), 0),
             Quantity("rates", {"kind": "rates"}, term("all_event"), 1 / 3),
+            Quantity("rates, grouped", {"kind": "rates", "time": "grouped"}, term("all_event_grouped"), 1 / 3),
             Quantity("life_table", {"kind": "life_table"}, row("curves", quantity="survival", time=3), np.exp(-1)),
         ],
     ),

@@ -1,7 +1,8 @@
 """`life_table`: risk sets, hazard and survival by period or exit time (Graham 2023), and cumulative incidence."""
 
 from collections.abc import Iterator
-from typing import ClassVar, Literal
+from functools import partial
+from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -29,12 +30,13 @@ class LifeTable(WithStrata):
     clock: str = "duration"
     uneven: Literal["exact"] | None = None
 
-    by_risk_sets: ClassVar[bool] = True
-
     @property
     def keeps_left_censored(self) -> bool:  # type: ignore[override]
         # On another clock, a spell's start does not matter.
         return self.clock != "duration"
+
+    def allows_landmark(self) -> bool:
+        return self.clock == "duration"
 
     def marks(self) -> list[float]:
         return [self.horizon] if self.horizon else []
@@ -117,8 +119,21 @@ class LifeTable(WithStrata):
                 "Other exits count as censored, so survival and the median are those of a world without them. The "
                 "share that really leaves this way is the curve `incidence`."
             )
+        if self.clock != "duration":
+            moved, passed = sample.rows.sum(partial(_pace, self.clock))
+            if abs(moved - passed) > 0.1 * passed:
+                yield (
+                    f"The clock {self.clock!r} moves by {moved / passed:.2g} in a unit of the waves, where the table "
+                    "takes it to move by 1, so survival is wrong. Give it in the waves' own unit."
+                )
         if isinstance(method, ByRiskSet):
             yield from method.warnings()
+
+
+def _pace(clock: str, frame: pl.DataFrame) -> tuple[float, float]:
+    """How far the clock and the spell's own time move from each period to the next of its spell."""
+    steps = frame.select(pl.col({"_person", "spell", clock, "t_start"}).diff()).filter(_person=0, spell=0)
+    return float(steps[clock].sum()), float(steps["t_start"].sum())
 
 
 def _require_a_grid(sample: Sample) -> None:

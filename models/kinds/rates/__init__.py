@@ -1,7 +1,7 @@
 """`rates`: Tuma and Hannan's (1979) estimators of a constant rate, the biased ones beside the right one."""
 
 from collections import Counter
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 import polars as pl
@@ -9,7 +9,7 @@ import polars as pl
 from sojourn.models.core.estimates import NO_ERROR
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
-from sojourn.models.core.times import coarse
+from sojourn.models.core.times import ROUNDED, coarse
 from sojourn.models.core.traits import BIASED
 from sojourn.models.kinds.rates.estimators import ESTIMATORS, rate
 from sojourn.models.kinds.rates.fitting import GROUPED, Exposures, RateTerms, estimate, piece
@@ -23,6 +23,9 @@ _BACKWARD = ("last_spell", "last_spell_far")
 
 
 class Rates(WithStrata):
+    # Whether a whole duration d stands for (d - 1, d].
+    time: Literal["grouped", "exact"] | None = None
+
     # A constant rate has no memory, so a spell's unseen past does not matter.
     keeps_left_censored: ClassVar[bool] = True
 
@@ -37,7 +40,7 @@ class Rates(WithStrata):
         strata = Strata.of(sample.rows, self.by, _MOST_STRATA)
         pieces = self.as_spells(sample, strata).keep(piece)
         seen = pieces.sum(_census)
-        grouped = sample.outline.is_panel or sample.outline.bracketed
+        grouped = sample.outline.is_panel or sample.outline.bracketed or self.time == "grouped"
         if not seen["time_completed"] + seen["time_censored"]:
             raise FitError("no spell has any time at risk.")
         absent = {"drop_other_exits": not self.to, "drop_attriters": not seen["attriters"]}
@@ -49,11 +52,10 @@ class Rates(WithStrata):
             }
         found = estimate(sample, pieces, [name for name in names if not unfit.get(name)], len(strata))
         result, tables = Result(), []
-        if not grouped and not seen["fractional"] and coarse(found["all_event"].estimate[0] / 2, sample.n_events):
-            result.warnings.append(
-                "The durations are whole numbers, and are taken as exact. If they were rounded up, the unit is coarse "
-                'enough to lower the rates: use kind = "parametric" with time = "grouped".'
-            )
+        if not (grouped or self.time or seen["fractional"]) and coarse(
+            found["all_event"].estimate[0] / 2, sample.n_events
+        ):
+            result.warnings.append(ROUNDED)
         for name in names:
             if name not in found:
                 tables.append(pl.DataFrame({"term": name, "note": unfit[name]}))

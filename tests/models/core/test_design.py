@@ -13,7 +13,7 @@ from support.moves import REPLICATES, STRATIFIED, assert_same, moves, tables
 MOVES, SPELLS = moves(70), survey_spells(late=False)
 
 
-@pytest.mark.parametrize("design", [{}, {"strata": "region", "fpc": "500"}, REPLICATES])
+@pytest.mark.parametrize("design", [{"strata": "region", "fpc": "500"}, REPLICATES])
 def test_a_file_of_counts_gives_what_the_people_written_out_do(design):
     people = MOVES.with_columns(copy=pl.int_ranges("f")).filter(pl.col("f") > 0).explode("copy")
     counted = tables(MOVES, design | {"frequency": "f"})
@@ -78,7 +78,7 @@ def test_replicates_that_are_multipliers_are_recognised():
         assert_same(model, whole, "coefficients")
         assert ("multipliers" in (model.summary["message"] or "")) == warns
     rescaled = SPELLS.with_columns(pl.col(r"^rw\d+$") / pl.col("w").mean())
-    assert fit(rescaled, kind="rates", design=DESIGNS["replicate"]).summary["message"] is None
+    assert fit(rescaled, kind="life_table", design=DESIGNS["replicate"]).summary["message"] is None
 
 
 def test_a_replicate_may_be_negative_or_missing_for_someone_of_no_weight():

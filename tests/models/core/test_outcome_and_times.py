@@ -26,6 +26,7 @@ SPELLS = survey_spells(late=False)
         ({"kind": "discrete", "where": "event = 0 OR x > 0"}, "where: 'event'"),
         ({"kind": "turnbull", "where": "x > 0 AND next_state = 'job'"}, "where: 'next_state'"),
         ({"kind": "life_table", "where": "duration <= 5"}, "where: 'duration'"),
+        ({"kind": "cox", "clock": "psu", "where": "duration > 2"}, "where: 'duration'"),
         ({"kind": "parametric", "where": "duration > 2"}, "where: 'duration'"),
     ],
 )
@@ -82,6 +83,8 @@ def test_coarse_whole_times_warn_and_grouping_them_finds_a_flat_hazard():
     years, days = (pl.DataFrame({"duration": np.ceil(time * unit), "event": 1}) for unit in (3, 900))
     keys = {"kind": "parametric", "distribution": "weibull"}
     assert 'time = "grouped"' in fit(years, **keys).summary["message"]
+    assert 'time = "grouped"' in fit(years, kind="rates").summary["message"]
+    assert fit(years, kind="rates", time="grouped").estimates["all_event_grouped"] == approx(1 / 3, rel=0.06)
     assert fit(days, **keys).summary["message"] is None
     assert fit(years, time="grouped", **keys).estimates["log_shape"] == approx(0, abs=0.06)
 

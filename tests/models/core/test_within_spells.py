@@ -90,6 +90,9 @@ def test_a_life_table_and_rates_on_an_age_clock_on_paper():
     model = fit(found, kind="life_table", clock="age")
     assert model.life_table[:, 2:6].rows() == [(21, 1, 0, 0), (22, 3, 2, 0), (23, 1, 0, 1)]
     assert model.summary["message"] is None
+    months = {name: rows.with_columns(pl.col("^age$") * 12) for name, rows in found.items()}
+    slow = fit(months, kind="life_table", clock="age", outline=found.derived.outline)
+    assert "moves by 12" in slow.summary["message"]
     assert fit(found, kind="rates", by=["age", "wave"]).estimates["all_event[21, 1]"] == approx(1 / 2)
 
 
