@@ -121,13 +121,12 @@ class Tasks:
         output = work()
         _log(output)
         for name in step.makes:
-            made, is_model = asset(run.edition.path, name), name.partition(".")[0] == "models"
-            rows = None if is_model else run.rows_of(name)
-            if is_model or rows is not None:
+            made = asset(run.edition.path, name)
+            # Models and results are stored after the last fit, so they have no rows to count yet.
+            facts = {} if name.partition(".")[0] in ("models", "results") else {"rows": run.rows_of(name)}
+            if None not in facts.values():
                 self.made.add(name)
-                made.add_metadata(
-                    {"run_id": run.edition.run_id, "key": step.key} | ({} if is_model else {"rows": rows})
-                )
+                made.add_metadata({"run_id": run.edition.run_id, "key": step.key, **facts})
             else:  # this study has no such table
                 assets.downstream_assets.discard(made)
         if failed := output.get("failed"):

@@ -260,7 +260,7 @@ def webhook():
         server.shutdown()
 
 
-def test_a_killed_run_is_told_by_a_line_a_command_and_a_block(first, serve):
+def test_a_killed_or_refused_run_is_told_by_a_line_a_command_and_a_block(first, serve):
     assert "has no block 'custom-webhook/team'" in serve.opening
     [deployment] = serve.ask("deployments")
     with webhook() as hook:
@@ -274,7 +274,12 @@ def test_a_killed_run_is_told_by_a_line_a_command_and_a_block(first, serve):
         line = serve.process.stdout.readline()
         assert f"{first.study}: the run was killed" in line
         [heard] = wait_for(lambda: hook.heard)
-    assert heard["text"] in line and (first.folder / "told $HOME.txt").read_text() in line
+        assert heard["text"] in line and (first.folder / "told $HOME.txt").read_text() in line
+        parameters = {"memory": "$(touch ran)"}
+        serve.post(f"deployments/{deployment['id']}/create_flow_run", parameters=parameters)
+        assert "'$(touch ran)' is not a size" in serve.process.stdout.readline()
+        wait_for(lambda: hook.heard[1:])
+    assert "$(touch ran)" in (first.folder / "told $HOME.txt").read_text() and not (first.folder / "ran").exists()
 
 
 def test_after_a_restart_a_schedule_fires_until_the_server_dies(first, serve, env):
