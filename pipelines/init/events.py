@@ -76,8 +76,8 @@ def settle_ending(notes: Notes, table: str, ending: Ending, times: pl.Series | N
         if len(longest) >= 10 and heaped:
             options.sort(key=lambda value: value not in heaped)
             draft.checked(f"most of the {len(longest):,} longest spells have {name} = {options[0]}, as if censored")
-        question = f"Which value of {name} means that a spell is censored?"
-        ending = Ending(name, ending.values, options[draft.choose("event", question, options)], True)
+        at = draft.choose("event", "Which spells are censored?", [f"those with {name} = {value}" for value in options])
+        ending = Ending(name, ending.values, options[at], True)
     ends = [value for value in ending.values if value != ending.censored]
     meaning = f"{name} = {listing(ends)} was taken to mean that the spell ended; the other rows are censored"
     draft.set(table, "event", ending.sql, meaning)

@@ -185,11 +185,12 @@ def _continues(excerpt: Excerpt, host: Candidate, group: Candidate, is_alike: bo
     if known is None or new is None:
         return is_alike and known is new
     shared = len(set(known.states) & set(new.states)) / max(len(new.states), 1)
-    before, after = known.observed(excerpt, host.waves[ours]), new.observed(excerpt, group.waves[theirs])
-    kappa = persistence(before, after)
-    if kappa is None:
-        return is_alike and shared > 0.5
-    return shared > 0.5 and (is_alike or (shared == 1 and len(new.states) > 1 and kappa > (0.3 if is_inside else 0.6)))
+    if shared <= 0.5 or not (is_alike or (shared == 1 and len(new.states) > 1)):
+        return False
+    if is_alike:
+        return True
+    kappa = persistence(known.observed(excerpt, host.waves[ours]), new.observed(excerpt, group.waves[theirs]))
+    return (kappa or 0) > (0.3 if is_inside else 0.6)
 
 
 def _with_misspelt(excerpt: Excerpt, series: Candidate, loose: list[str]) -> Candidate:

@@ -31,6 +31,8 @@ def read_toml(file: Path) -> tuple[str, dict[str, Any]]:
         raise StudyError(f"not a study file, being too large or not text. {_init_hint(file)}")
     if not text.isascii():
         text = _PASTED.sub(_as_typed, normalize("NFC", text))  # accents as the readers store them
+    if re.search(r"(?:\.[^.,=\n]++){200}", text):  # tomllib's time grows with the square of a key's parts
+        raise StudyError("not valid TOML: a key has too many dots.")
     try:
         return text, tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -40,6 +40,7 @@ def test_a_path_written_on_windows_finds_its_file(tmp_path, path):
     [
         ("a = " + "[" * 2000, "nested too deeply"),
         ("a = \u2018b\u2019", "straight quotes"),
+        ("a." * 10_000 + "a = 1", "too many dots"),
         ("a = TRUE", "small letters"),
         ("a = b", "Text goes in quotes"),
         ("\0a", "not a study file"),

@@ -59,6 +59,8 @@ def refuse_headless(reader: Reader, header: Sequence[str], line: int) -> None:
 
 def captions(reader: Reader, rows: Sequence[Sequence[str]], line: int) -> int:
     """How many of the rows under the header, the first on `line`, hold units or labels and not data."""
+    if not rows or any(_is_datum(cell, set()) for cell in rows[0]):
+        return 0
     rows = [[cell.strip() for cell in row] for row in rows]
     data = [row for row in rows[2:] if not is_blank(row)]
     columns = [set(column) - BLANKS - NOT_A_NUMBER for column in zip_longest(*data, fillvalue="")]

@@ -204,7 +204,9 @@ def test_a_label_says_no_answer_only_as_a_whole():
 
 def test_at_a_terminal_a_doubt_is_a_question(tmp_path):
     frame, asked = SPANS.select("time", censor="event"), []
-    study, said = draft(tmp_path, frame, ask=lambda question, options: asked.append(options) or 1)
+    study, said = draft(
+        tmp_path, frame, ask=lambda question, options: asked.append([option[-1] for option in options]) or 1
+    )
     assert (asked, study["durations"]["event"], "CHECK" in said) == ([["1", "0"]], "censor", False)
 
 
