@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from sojourn.pipelines.init.excerpt import FEW_VALUES, Excerpt
+from sojourn.schemas.errors import DataError, listing
+from sojourn.schemas.limits import MAX_STATES
 from sojourn.warehouse.readers.dictionaries.layout import number
 
 NLS_MISSING = [-1, -2, -3, -4, -5]
@@ -87,6 +89,15 @@ def read_codes(excerpt: Excerpt, columns: Sequence[str], most: int = FEW_VALUES)
         missing.add("0")
     ordered = sorted(counts, key=_order)
     return Codes(ordered, sorted(missing, key=_order), labels, sorted(doubtful, key=_order), weekly)
+
+
+def named_codes(excerpt: Excerpt, columns: Sequence[str]) -> Codes:
+    """Of columns that the user says are the state."""
+    codes = read_codes(excerpt, columns, MAX_STATES)
+    if not (codes and codes.states):
+        held = "only codes for no answer" if codes else f"more than {MAX_STATES:,} values"
+        raise DataError(f"--state: there are {held} in {listing(columns, 3)}, and so no states.")
+    return codes
 
 
 def number_codes(excerpt: Excerpt, name: str) -> Codes:

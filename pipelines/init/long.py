@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from sojourn.pipelines.init.codes import Codes, merit, persistence, read_codes
+from sojourn.pipelines.init.codes import Codes, merit, named_codes, persistence, read_codes
 from sojourn.pipelines.init.episodes import describe_changes
 from sojourn.pipelines.init.excerpt import FEW_VALUES, ID_NAME, Excerpt
 from sojourn.pipelines.init.ids import PersonRows, is_trait
@@ -13,7 +13,6 @@ from sojourn.pipelines.init.periods import describe_person_periods
 from sojourn.pipelines.init.times import WaveColumn, wave_columns
 from sojourn.pipelines.init.wide import CLOSE, EVENT, PERSISTENT
 from sojourn.schemas.errors import DataError, listing
-from sojourn.schemas.limits import MAX_STATES
 
 
 def find_waves(excerpt: Excerpt, ids: Sequence[str], given: str | None) -> tuple[WaveColumn, PersonRows] | None:
@@ -75,10 +74,7 @@ def _rank_states(rows: PersonRows, used: set[str], given: str | None) -> dict[st
     """The columns that could be the state, with their merits, the likeliest first."""
     excerpt, merits = rows.excerpt, {}
     for name in [given] if given else [name for name in excerpt.names if name not in used]:
-        codes = read_codes(excerpt, [name], MAX_STATES if given else FEW_VALUES)
-        if given and not (codes and codes.states):
-            held = "no value but codes for no answer" if codes else f"more than {MAX_STATES:,} values"
-            raise DataError(f"--state: {name} holds {held}, and so no states.")
+        codes = (named_codes if given else read_codes)(excerpt, [name])
         if not codes or not (given or (len(codes.states) > 1 and not is_trait(name) and not ID_NAME.fullmatch(name))):
             continue
         states = codes.observed(excerpt, name).gather(rows.order)

@@ -10,13 +10,12 @@ from itertools import pairwise
 import polars as pl
 
 from sojourn.pipelines.init import psid
-from sojourn.pipelines.init.codes import Codes, merit, persistence, read_codes
-from sojourn.pipelines.init.excerpt import FEW_VALUES, Excerpt
+from sojourn.pipelines.init.codes import Codes, merit, missing_in, named_codes, persistence, read_codes
+from sojourn.pipelines.init.excerpt import Excerpt
 from sojourn.pipelines.init.ids import is_trait, known_values
 from sojourn.pipelines.init.notes import Notes, in_sql
 from sojourn.pipelines.init.series import Candidate
 from sojourn.schemas.errors import DataError, listing
-from sojourn.schemas.limits import MAX_STATES
 
 EVENT = re.compile(r"moved|event|birth|chang", re.IGNORECASE)
 # Below this kappa between neighbouring waves, a numbered set is more likely a set of separate items.
@@ -44,10 +43,7 @@ def rank_series(excerpt: Excerpt, candidates: Sequence[Candidate], *, insist: bo
     """The series that could be the state, the likeliest first."""
     ranked = []
     for series in candidates:
-        codes = read_codes(excerpt, series.columns, MAX_STATES if insist else FEW_VALUES)
-        if insist and not (codes and codes.states):
-            held = "no value but codes for no answer" if codes else f"more than {MAX_STATES:,} values"
-            raise DataError(f"--state: {listing(series.columns, 3)} hold {held}, and so no states.")
+        codes = (named_codes if insist else read_codes)(excerpt, series.columns)
         if codes is None or not codes.states or (not insist and _is_bookkeeping(excerpt, series)):
             continue
         columns = [codes.observed(excerpt, name).head(_CELLS // len(series.waves)) for name in series.columns]
@@ -123,7 +119,7 @@ def _traits(notes: Notes, every: Sequence[Candidate]) -> dict[str, str]:
         if excerpt.places and changing[series.title] > STRANGERS:
             raise cross_sections(excerpt, "id", changing)
         for name in series.columns:
-            notes.missing([name], (read_codes(excerpt, [name]) or Codes([], [], {})).missing)
+            notes.missing([name], missing_in(excerpt, name))
         fixed[notes.name(series.title)] = f"coalesce({', '.join(map(in_sql, series.columns))})"
     notes.traits(changing)
     return fixed

@@ -1,17 +1,16 @@
 """Read a study's files into `raw.source`, `raw.labels` and `raw.variables`."""
 
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from sojourn.schemas.errors import StudyError, nearest
 from sojourn.schemas.ingested import Ingested
 from sojourn.schemas.study import Study
 from sojourn.schemas.study.series import find_column
 from sojourn.warehouse.readers.files import data_files, dictionary_files
-from sojourn.warehouse.readers.mentions import Mentions, matching, missing_words, state_codes, state_mentions
+from sojourn.warehouse.readers.mentions import Mentions, asked_for, matching, missing_words, state_codes, state_mentions
 
 if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection
@@ -78,7 +77,7 @@ def _ingest(con: "DuckDBPyConnection", study: Study, scratch: Path, vet: Vet) ->
     questions = {name: variable.question for name, variable in stack.variables.items()}
     questions |= {new: join.stack.variables[old].question for join in joins for new, old in join.columns.items()}
     used = mentions.among(names, questions)
-    keep = set(names) if source.columns is None else used | _listed(source.columns, names)
+    keep = set(names) if source.columns is None else used | asked_for(source.columns, names, "[source] columns")
     words: dict[str, list[str]] = {}
     for entry, codes in missing_words(study).items():
         for name in matching(entry, names):
@@ -109,13 +108,3 @@ def _ingest(con: "DuckDBPyConnection", study: Study, scratch: Path, vet: Vet) ->
     for link in links:
         link.store(con, report)
     return report
-
-
-def _listed(entries: Iterable[str], names: Sequence[str]) -> set[str]:
-    listed: set[str] = set()
-    for entry in entries:
-        found = matching(entry, names)
-        if not found:
-            raise StudyError(f"[source] columns: no column of the source matches {entry!r}. {nearest(entry, names)}")
-        listed.update(found)
-    return listed

@@ -6,13 +6,13 @@ from pathlib import Path
 
 from duckdb import DuckDBPyConnection
 
-from sojourn.schemas.errors import DataError, StudyError, listing, nearest
+from sojourn.schemas.errors import DataError, StudyError, listing
 from sojourn.schemas.ingested import Count, Ingested
 from sojourn.schemas.sql import bare_key, identifier
 from sojourn.schemas.study.series import find_column
 from sojourn.schemas.study.source import Join
 from sojourn.warehouse.readers.base import Request
-from sojourn.warehouse.readers.mentions import Mentions, matching
+from sojourn.warehouse.readers.mentions import Mentions, asked_for
 from sojourn.warehouse.readers.stack import Stack, StoragePlan, Variable
 
 _PLACE = "[[source.join]]"
@@ -31,11 +31,7 @@ class Joined:
             columns = {new: find_column(old, names, f"{place} columns") for new, old in join.columns.items()}
         else:
             unnamed = {name for reader in self.stack.readers for name in reader.unnamed}
-            chosen = set(names) - unnamed if join.columns is None else set()
-            for entry in asked:
-                if not (found := matching(entry, names)):
-                    raise StudyError(f"{place} columns: no column matches {entry!r}. {nearest(entry, names)}")
-                chosen.update(found)
+            chosen = set(names) - unnamed if join.columns is None else asked_for(asked, names, f"{place} columns")
             columns = {name: name for name in names if name in chosen and name not in self.keys}
         self.columns = {new + join.suffix: old for new, old in columns.items()}
 

@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import Self
 
+from sojourn.schemas.errors import StudyError, nearest
 from sojourn.schemas.sql import mentioned
 from sojourn.schemas.study import Study
 from sojourn.schemas.study.episodes import roster_names
@@ -98,6 +99,13 @@ def matching(entry: str, columns: Iterable[str]) -> list[str]:
     wanted = entry.strip().casefold()
     is_glob = "*" in wanted or "?" in wanted
     return [name for name in columns if name.casefold() == wanted or (is_glob and fnmatchcase(name.casefold(), wanted))]
+
+
+def asked_for(entries: Sequence[str], columns: Sequence[str], place: str) -> set[str]:
+    for entry in entries:
+        if not matching(entry, columns):
+            raise StudyError(f"{place}: no column matches {entry!r}. {nearest(entry, columns)}")
+    return {name for entry in entries for name in matching(entry, columns)}
 
 
 def state_codes(study: Study) -> list[str]:

@@ -36,7 +36,7 @@ def test_columns_limits_what_is_stored_but_keeps_what_the_study_mentions(tmp_pat
     covariates = {"fixed": {"old": "AGE > 60 OR \"x y\" = 'work'"}, "varying": {"v": {"from": "jan", "to": "mar"}}}
     result = read(tmp_path, files, {"covariates": covariates}, id="id", where="sex = 1", columns=["W_*"])
     assert list(result.types) == [name for name in names if name not in ("skip", "work")]
-    with pytest.raises(StudyError, match=r"columns: no column of the source matches 'wrk'. Did you mean 'work'"):
+    with pytest.raises(StudyError, match=r"columns: no column matches 'wrk'. Did you mean 'work'"):
         read(tmp_path, files, columns=["wrk"])
 
 
