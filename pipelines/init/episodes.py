@@ -171,7 +171,8 @@ def describe_changes(notes: Notes, clock: WaveColumn, rows: PersonRows, state: s
     rows = PersonRows(excerpt, ids, times.values[0])
     _unit(notes, times, rows.time.diff().filter(rows.follows).dt.total_days() if times.are_dates else None)
     states, used = rows.text(state), {*ids, *clock.columns, state}
-    if (states == states.shift()).filter(rows.follows & rows.is_last).any():
+    stays = (states == states.shift()).fill_null(False) & rows.follows
+    if (stays & rows.is_last).sum() > (stays & ~rows.is_last).sum() and not excerpt.matching(_INTERVIEW):
         draft.check("until", "Some last rows repeat the state, so a person's last row was taken to end their history")
         draft.set("episodes", "until", f"max({latest}) OVER (PARTITION BY {', '.join(map(in_sql, ids))})")
     else:

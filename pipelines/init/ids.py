@@ -80,7 +80,7 @@ class PersonRows:
     def follows_time(self, values: pl.Series) -> bool:
         """Whether values in the rows' order are everyone's alike at each time, as a year beside a wave's number is."""
         pairs = pl.DataFrame({"time": self.time, "value": values}).drop_nulls()
-        return pairs.n_unique() == pairs["time"].n_unique() and self.person.n_unique() > 2
+        return pairs.n_unique() == pairs["time"].n_unique() < pairs.height / 2
 
     @property
     def unbroken(self) -> pl.Series:

@@ -10,7 +10,7 @@ from sojourn.pipelines.init.episodes import describe_episodes, describe_roster, 
 from sojourn.pipelines.init.events import named_endings
 from sojourn.pipelines.init.excerpt import FEW_VALUES, ID_NAME, Excerpt
 from sojourn.pipelines.init.ids import HOUSEHOLD, PersonRows, likely_ids
-from sojourn.pipelines.init.long import describe_long, find_waves, only_changes
+from sojourn.pipelines.init.long import counting_waves, describe_long, find_waves, only_changes
 from sojourn.pipelines.init.notes import Notes, in_sql
 from sojourn.pipelines.init.periods import describe_start_stop
 from sojourn.pipelines.init.series import Candidate, find_series, in_order, listed
@@ -51,7 +51,7 @@ def describe_layout(draft: Draft, excerpt: Excerpt, hints: Hints) -> None:
     person = next((key for key in repeating if ID_NAME.fullmatch(key[0]) and not _is_household(key)), None)
     person = given or (person if person and not (unique and set(person) < set(unique)) else unique)
     if not chosen:
-        if _describe_histories(notes, repeating, column, wave, insist=bool(given)):
+        if _describe_histories(notes, repeating, column, wave, insist=bool(given), has_series=best is not None):
             return
         if not column and describe_roster(notes, unique, series):
             return
@@ -103,7 +103,7 @@ def _with_ids(notes: Notes, ids: Sequence[str]) -> Excerpt:
 
 
 def _describe_histories(
-    notes: Notes, keys: Sequence[Sequence[str]], column: str | None, wave: str | None, *, insist: bool
+    notes: Notes, keys: Sequence[Sequence[str]], column: str | None, wave: str | None, *, insist: bool, has_series: bool
 ) -> bool:
     """The layouts in which a person has several rows."""
     excerpt, refusal = notes.excerpt, None
@@ -113,7 +113,9 @@ def _describe_histories(
     for key in keys:
         if span and not has_durations and describe_start_stop(notes, key, *span, column):
             return True
-        found = find_waves(excerpt, key, wave)
+        found = named = find_waves(excerpt, key, wave)
+        if not (named or wave or has_series or duration_names(excerpt) or _is_household(key)):
+            found = counting_waves(excerpt, key)
         if timed and describe_episodes(notes, key, *timed, column):
             return True
         if found is None or (not wave and not column and (has_durations or _are_lengths(*found))):
@@ -127,6 +129,10 @@ def _describe_histories(
                 "people in the CPS, add CPSIDP to the extract."
             )
         elif refusal is None or len(key) > 1:
+            if not named:
+                notes.draft.check(
+                    "wave", f"No column is named like a wave, so {found[0].sql} was taken (--wave chooses)"
+                )
             describe_long(notes, *found, column)
             return True
     if refusal:

@@ -26,6 +26,17 @@ def find_waves(excerpt: Excerpt, ids: Sequence[str], given: str | None) -> tuple
     return next(iter(exact or nearly), None)
 
 
+def counting_waves(excerpt: Excerpt, ids: Sequence[str]) -> tuple[WaveColumn, PersonRows] | None:
+    """A column of any name that counts up within each person, as `grade` does."""
+    for name in excerpt.names[:30]:
+        column = excerpt.frame[name]
+        if column.dtype == pl.Int64 and not column.has_nulls() and 2 * column.n_unique() <= len(column):
+            rows = PersonRows(excerpt, ids, column)
+            if not rows.repeats.any() and rows.unbroken.sum() > 0.8 * rows.follows.sum():
+                return WaveColumn(name, [name], column), rows
+    return None
+
+
 def describe_long(notes: Notes, clock: WaveColumn, rows: PersonRows, given: str | None) -> None:
     draft, excerpt, ids = notes.draft, notes.excerpt, rows.ids
     used = {*ids, *clock.columns}
@@ -39,7 +50,7 @@ def describe_long(notes: Notes, clock: WaveColumn, rows: PersonRows, given: str 
     is_event = bool(EVENT.search(state)) and set(codes.states) <= {"0", "1"}
     if not is_event and only_changes(rows, states):
         options = ["only at changes, so a state lasts until the next row", "at the waves observed, with gaps between"]
-        if not draft.choose("layout", "Nearly every row has a new state. When does a person have a row?", options):
+        if not draft.choose("layout", "Most rows have a new state. When does a person have a row?", options):
             describe_changes(notes, clock, rows, state, codes)
             return
 
@@ -96,4 +107,6 @@ def only_changes(rows: PersonRows, states: pl.Series) -> bool:
     stays, inner = states.eq_missing(states.shift()), rows.follows & ~rows.is_last
     pairs = inner if inner.sum() >= 5 else rows.follows
     skips = 3 * (rows.follows & ~rows.unbroken).sum() > rows.follows.sum()
-    return skips and 20 * stays.filter(pairs).sum() < pairs.sum()
+    # Where hardly two people share their times, those are no waves, though a state may be entered twice running.
+    scattered = 4 * rows.unbroken.sum() < rows.follows.sum()
+    return skips and (2 if scattered else 20) * stays.filter(pairs).sum() < pairs.sum()

@@ -12,7 +12,7 @@ import polars as pl
 
 from sojourn.pipelines.init import psid
 from sojourn.pipelines.init.codes import persistence, read_codes
-from sojourn.pipelines.init.excerpt import ID_NAME, Excerpt
+from sojourn.pipelines.init.excerpt import ID_NAME, KNOWN_IDS, Excerpt
 from sojourn.schemas.study.series import Series, pattern_regex
 
 _MONTHS = {
@@ -53,7 +53,8 @@ class Candidate:
 
 def find_series(excerpt: Excerpt) -> list[Candidate]:
     """Every series, longest first. A column belongs to one."""
-    names = [name for name in excerpt.names if not ID_NAME.fullmatch(name)]
+    keys = {name for key in KNOWN_IDS for name in key}
+    names = [name for name in excerpt.names if not ID_NAME.fullmatch(name) and name.casefold() not in keys]
     by_wording = [
         *_grouped(names, excerpt.places.get),
         *(_by_psid_year(excerpt, names) if excerpt.is_psid else _by_label(excerpt, names)),
@@ -122,8 +123,8 @@ def _without_year(label: str) -> str:
 
 def _by_psid_year(excerpt: Excerpt, names: list[str]) -> Iterator[Candidate]:
     years = psid.survey_years(excerpt)
-    dated = [name for name in names if name in years and excerpt.label(name) and name.upper() != "ER30002"]
-    return _grouped(dated, lambda name: (psid.title(_without_year(excerpt.label(name))), years[name]))
+    titles = {name: psid.title(_without_year(excerpt.label(name))) or psid.unlabelled_title(name) for name in years}
+    return _grouped([name for name in names if name in years], lambda name: (titles[name], years[name]))
 
 
 def _by_label(excerpt: Excerpt, names: list[str]) -> Iterator[Candidate]:

@@ -150,7 +150,7 @@ BEGAN = [date(2020, 1, 13) + timedelta(int(n)) for n in IDS]
 @pytest.mark.parametrize(
     "frame",
     [
-        PERIODS.with_columns(D5=(pl.col("period") == 5).cast(int)).rename({"event": "quit"}),
+        PERIODS.with_columns(D5=(pl.col("period") == 5).cast(int)).rename({"event": "quit", "period": "grade"}),
         PERIODS.select("id", "event", year=pl.col("period") + 2000 + pl.col("id") % 3),
         PERIODS.select("id", status="event", tstart=pl.col("period") - 1, tstop="period"),
         SPANS.select("id", "time", status=pl.col("event").replace_strict({0: "alive", 1: "dead"})),
@@ -233,6 +233,18 @@ def test_the_psids_family_variables_are_dated_by_their_numbers(tmp_path):
     assert len({person for person, *_ in spells_of(tmp_path / "study.toml")}) == N
 
 
+def test_the_psids_individual_variables_are_dated_without_labels(tmp_path):
+    frame = wide(["ER33311", "ER33411", "ER33511"], ER30001=IDS, ER30002=1, ER33302=1, ER33402=1, ER33502=1)
+    panel = draft(tmp_path, frame)[0]["panel"]
+    assert panel["state"] == {"1996": "ER33311", "1997": "ER33411", "1999": "ER33511"}
+    assert panel["present"]["columns"]["1999"] == "ER33502"
+
+
+def test_rows_at_times_that_people_do_not_share_are_events(tmp_path):
+    frame = long(day=pl.col("t") * 100 + pl.col("id"), status=pl.int_range(STATES.size) * 4 // 5 % 3).drop("t")
+    assert draft(tmp_path, frame)[0]["episodes"] == {"start": "day", "state": "status", "until": "760"}
+
+
 def test_a_wifes_question_does_not_fill_a_hole_in_the_heads(tmp_path):
     labels = ["HEAD WORKS 88", "HEAD WORKS 89", "WIFE WORKS 90", "HEAD WORKS 91", "HEAD WORKS 92"]
     study, said = psid(tmp_path, {f"ER306{at}0": (label, STATES[:, at]) for at, label in enumerate(labels)})
@@ -269,7 +281,7 @@ def test_state_takes_whatever_names_a_series(tmp_path, state):
         (long(t=pl.col("t") / 2), Hints(wave="t"), "its own whole number"),
         (long(SERIAL="id", PERNUM=1).drop("id"), None, "add CPSIDP"),
         (long().filter(t=0), Hints(("id",), "status"), "one wave only"),
-        (long().rename({"t": "zeit"}), None, "Name the wave with --wave"),
+        (long(t=pl.col("t") // 2), None, "Name the wave with --wave"),
         (long(status=pl.int_range(STATES.size)), None, "no column of up to 40 values changes"),
         (long().select(who="id", a="t", b="status").head(30), Hints(state="b"), "Name the id with --id"),
         (wide(["inc1", "inc2"], np.arange(2 * N).reshape(N, 2)), None, "inc have more than 40 values"),

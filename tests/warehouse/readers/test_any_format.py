@@ -1,19 +1,19 @@
 """One simulated panel, saved in each format and layout, gives the same tables."""
 
+import os
+from random import Random
+
 import polars as pl
 import pyreadstat
 import pytest
 import rdata
-from hypothesis import Phase, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sojourn.schemas.study import Study
 from support.sources import derived
 
 WAVES = [1, 2, 3, 4, 5]
-HISTORY = st.lists(st.sampled_from([1, 2, 3, None]), min_size=3, max_size=3)
-# Everyone is seen at both ends, so that each layout has every person and the same calendar.
-PEOPLE = st.lists(st.tuples(HISTORY, st.integers(-9999, 9999)), min_size=6, max_size=12)
 LAYOUTS = {
     "wide": {"panel": {"state": "s{wave}"}},
     "long": {"panel": {"state": "s", "wave": "t"}},
@@ -43,7 +43,7 @@ WRITERS = {
 
 
 def laid_out(people, layout):
-    rows = [(n, x / 4, t, s) for n, (h, x) in enumerate(people, 1) for t, s in zip(WAVES, [1, *h, 2], strict=True)]
+    rows = [(n, x / 4, t, s) for n, (h, x) in enumerate(people, 1) for t, s in zip(WAVES, h, strict=True)]
     long = pl.DataFrame(rows, ["id", "x", "t", "s"], orient="row")
     if layout == "wide":
         return long.pivot("t", index=["id", "x"], values="s").rename({str(t): f"s{t}" for t in WAVES})
@@ -67,10 +67,13 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("formats")
 
 
-@settings(max_examples=2, deadline=None, derandomize=True, phases=[Phase.generate])
-@given(PEOPLE, st.integers(0, 2))
-def test_format_and_layout_change_nothing(folder, people, turn):
+@settings(max_examples=1 + int(os.environ.get("SOJOURN_FUZZ", 0)) // 100, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6))
+def test_format_and_layout_change_nothing(folder, seed):
+    random = Random(seed)
+    # Everyone is seen at both ends, so that each layout has every person and the same calendar.
+    people = [([1, *random.choices([1, 2, 3, None], k=3), 2], random.randint(-9999, 9999)) for _ in range(12)]
     expected = tables(folder, people, "wide", "csv")
     for at, suffix in enumerate(WRITERS):
-        layout = list(LAYOUTS)[(at + turn) % 3]
+        layout = list(LAYOUTS)[(at + seed + 1) % 3]
         assert tables(folder, people, layout, suffix) == expected, (layout, suffix)

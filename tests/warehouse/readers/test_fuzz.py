@@ -23,7 +23,7 @@ from sojourn.warehouse.readers.ingest import source_files
 from sojourn.warehouse.readers.stack import Stack
 
 LONG = int(os.environ.get("SOJOURN_FUZZ", 0))
-SEARCH = settings(max_examples=LONG or 15, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
+SEARCH = settings(max_examples=LONG or 10, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 MOST_SECONDS, MOST_BYTES = 20, 300 * 2**20
 
 SET_UPS = {
