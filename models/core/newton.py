@@ -118,6 +118,8 @@ def maximise(
     for iteration in range(1, _MOST_ITERATIONS + 1):  # noqa: B007
         if not basis.shape[1]:
             break
+        if not unbounded.shape[1]:
+            basis = _rescaled(whole, gram, kept, now.information)
         gradient, information = basis.T @ now.gradient, basis.T @ now.information @ basis
         values, vectors = np.linalg.eigh(information)
         floor = max(_ROUNDING * np.abs(values).max(), 1e-300)
@@ -126,7 +128,7 @@ def maximise(
         if decrement < _CLOSE and before is not None and not checked:
             if values[0] < -1e3 * floor:
                 raise FitError("the fit stopped where the likelihood is flat but has no maximum.")
-            lost, rest = _vanishing(values, vectors, before)
+            lost, rest = _vanishing(values, vectors, basis.T @ before @ basis)
             # An outlier's share falls away just as separated rows' does, but it leaves the others' behind.
             checked = not (np.diag(lost.T @ information @ lost) > _SLIGHT).any()
             if lost.shape[1] and checked:
@@ -147,8 +149,8 @@ def maximise(
             raise FitError("the fit did not converge: no step improves the likelihood, yet its slope is not zero.")
         if found is None and checked:
             break
+        before, checked = (now.information, checked) if decrement < _NEAR else (None, False)
         theta, now = found or (theta, now)
-        before, checked = (information, checked) if decrement < _NEAR else (None, False)
     else:
         raise FitError(
             f"the fit did not converge in {_MOST_ITERATIONS} iterations; the likelihood may have no maximum."
@@ -161,6 +163,15 @@ def maximise(
     null[np.abs(null) * size[:, None] < 1e-7 * size[~kept]] = 0
     unbounded = unbounded * diverges[:, None]
     return Maximum(theta, float(now.log_likelihood), now.information, notes, basis, unbounded, null, iteration)
+
+
+def _rescaled(basis: Floats, gram: Floats, kept: Flags, information: Floats) -> Floats:
+    """Shorter in any parameter that an outlier holds so fast that the others' information is lost beside it."""
+    own = np.abs(np.diag(information))
+    held = kept & (own > 100 * _VAST * np.diag(gram))
+    if not held.any():
+        return basis
+    return independent((gram + np.diag(own * held)) * np.outer(kept, kept))[1]
 
 
 def _vanishing(values: Floats, vectors: Floats, before: Floats) -> tuple[Floats, Floats]:

@@ -1,5 +1,6 @@
 """Margins of a model on periods, with one exit or several, averaged over any frailty."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -44,14 +45,14 @@ def add_period_margins(
     last = float(max(sample.rows.map(lambda frame: (frame["period"] - 1 + frame["width"]).to_numpy().max())))
     if (spec.horizon or 0) > _MOST_PERIODS * width:
         raise StudyError(f"`horizon` lies past {_MOST_PERIODS:,} periods.")
-    starts = np.arange(0, max(last, (spec.horizon or 0) - width), width, dtype=int)
+    starts = width * np.arange(math.ceil(max(last, (spec.horizon or 0) - width) / width - 1e-9))
     clock = _workable(clock_of(pl.Series(starts + 1), width), sample, result.terms)
     times = floats(clock, "t_stop")
-    shown = times[times <= last]
+    shown = times[starts[: len(times)] < last]
     if len(shown) < (starts < last).sum():
         result.warnings.append(
-            f"The formula has no hazard for period {starts[len(shown)] + 1}, so the margins' curves stop before it. A "
-            "smooth function of `period` would have one."
+            f"The formula has no hazard for period {starts[len(shown)] + 1:g}, so the margins' curves stop before it. "
+            "A smooth function of `period` would have one."
         )
     horizon = spec.horizon or (shown[-1] if len(shown) else last)
     areas = step_areas(times, 0, horizon) * (1 if horizon <= (len(times) + 1) * width else np.nan)
@@ -72,7 +73,7 @@ def _workable(clock: pl.DataFrame, sample: Sample, terms: Terms) -> pl.DataFrame
 
     if works(clock):
         return clock
-    unseen = np.flatnonzero(~clock["period"].is_in(levels_of(sample.rows, "period")["period"].implode()).to_numpy())
+    unseen = np.flatnonzero(~np.isin(floats(clock, "period"), floats(levels_of(sample.rows, "period"), "period")))
     return clock.head(next((at for at in unseen.tolist() if not works(clock[at])), 0))
 
 

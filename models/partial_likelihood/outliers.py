@@ -13,6 +13,7 @@ from sojourn.models.core.arrays import Flags, Floats, Ints
 from sojourn.models.core.newton import Maximum
 from sojourn.models.partial_likelihood.batch import Batch
 from sojourn.models.partial_likelihood.likelihood import PartialLikelihood
+from sojourn.schemas.errors import FitError
 
 # A difference in x b at which one row is nothing beside another.
 _CERTAIN = 50
@@ -21,6 +22,15 @@ _MOST = 200
 
 def maximum_of(whole: PartialLikelihood) -> tuple[PartialLikelihood, Maximum, int]:
     """The likelihood without the certain events, its maximum, and how many they are."""
+    try:
+        return _maximum(whole)
+    except FitError as error:
+        if not whole.has_outliers:
+            raise
+        raise FitError(f"{error} A covariate has extreme values: are they a code for missing?") from None
+
+
+def _maximum(whole: PartialLikelihood) -> tuple[PartialLikelihood, Maximum, int]:
     if whole.has_outliers:
         parts = whole.batches.map(partial(_outlying_events, whole.times.ties))
         first, time, x = (np.concatenate(part) for part in zip(*parts, strict=True))

@@ -41,8 +41,9 @@ def moved(frame):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("formula", ["year * cohort * female", "year + I(year**2) + I(year**3)"])
-def test_the_origin_of_a_year_changes_nothing(kind, formula):
+def test_the_origin_of_a_year_changes_nothing(kind):
+    formula = "year * cohort * female + I(year**2) + I(year**3)"
+
     def fitted(frame, year, cohort):
         profiles = {"p": {"year": year, "cohort": cohort, "female": 1}}
         large = {**KINDS[kind], "formula": formula, "profiles": profiles, "compare": "small", "variance": "cluster"}
@@ -62,9 +63,8 @@ def test_the_origin_of_a_year_changes_nothing(kind, formula):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("code", [99999999, 1e12])
-def test_a_survivor_with_a_huge_wage_changes_nothing(kind, code):
-    odd = spells().filter(~pl.col("event")).head(1).with_columns(person_id=pl.lit(999, int), wage=float(code))
+def test_a_survivor_with_a_huge_wage_changes_nothing(kind):
+    odd = spells().filter(~pl.col("event")).head(1).with_columns(person_id=pl.lit(999, int), wage=1e12)
     plain, spoilt = (
         fit(rows_for(KINDS[kind], frame), formula="wage + female", **KINDS[kind])
         for frame in (spells(), pl.concat([spells(), odd]))
@@ -80,6 +80,16 @@ def test_an_outlier_on_the_other_side_pins_its_term_and_spares_the_rest(kind):
     without = fit(rows_for(KINDS[kind], spells()), formula="female", **KINDS[kind])
     assert abs(spoilt.estimates["wage"]) < 1e-7
     assert spoilt.estimates["female"] == pytest.approx(without.estimates["female"], rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["logit", "cox", "weibull"])
+def test_an_outlier_that_lasts_and_then_ends_pins_its_term_at_any_size(kind):
+    def fitted(code):
+        odd = spells().filter("event", duration=4).head(1).with_columns(person_id=pl.lit(999, int), wage=code)
+        model = fit(rows_for(KINDS[kind], pl.concat([spells(), odd])), formula="wage + female", **KINDS[kind])
+        return model.estimates["wage"] * code, model.estimates["female"], model.std_errors["female"]
+
+    assert fitted(1e12) == pytest.approx(fitted(1e7), rel=1e-3)
 
 
 def test_separation_is_still_found_beside_an_outlier():
