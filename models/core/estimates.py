@@ -68,7 +68,7 @@ class Estimates:
         """Delta-method standard errors, for a row of derivatives each. NaN where they are not determined."""
         finite = np.isfinite(np.diag(self.covariance))
         usable = np.where(np.outer(finite, finite), self.covariance, 0)
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):
             errors = np.sqrt(np.maximum(((gradients @ usable) * gradients).sum(axis=1), 0))
             errors = errors if self.root is None else np.linalg.norm(gradients @ self.root, axis=1)
         unknown = (gradients[:, ~finite & self.known] != 0).any(axis=1) | self.undetermined(gradients)
