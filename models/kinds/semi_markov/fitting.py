@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from sojourn.models.core.arrays import Floats
+from sojourn.models.core.arrays import Floats, Ints
 from sojourn.models.core.climb import climb
 from sojourn.models.core.newton import Evaluation, independent
-from sojourn.models.core.shards import Shards
+from sojourn.models.core.shards import Shards, add
 from sojourn.models.core.variance import Scores
 from sojourn.models.kinds.semi_markov.histories import HistoryBatch, HistoryChunk
 from sojourn.models.kinds.semi_markov.likelihood import log_likelihoods
@@ -27,6 +27,7 @@ _FAINT = 1e-3
 _LOOSE = 0.1
 # The logit of a chance that is as good as 0.
 _NEVER = -9.0
+_FENCE = 100.0
 _NUDGE = 1e-6
 
 
@@ -68,8 +69,12 @@ class Sequences:
             if given or cells >= MOST_CELLS or not error > GRID_ERROR:
                 break
             cells *= 2
-        information = now.information + self.batches.sum(partial(_shortfall, self.process, cells // 2, theta))
-        if not np.isfinite(information).all() or np.linalg.eigvalsh(basis.T @ information @ basis).min(initial=0) < -1:
+        # Half the cells serve for the Hessian's correction, unless a steep hazard makes them find no maximum.
+        for grid in (cells // 2, cells):
+            information = now.information + self.batches.sum(partial(_shortfall, self.process, grid, theta))
+            if np.isfinite(information).all() and (np.linalg.eigvalsh(basis.T @ information @ basis) > -1).all():
+                break
+        else:
             raise FitError("the fit stopped where the likelihood is flat but has no maximum.")
         basis, flat = _split(basis, information)
         step = _inverse(basis, information) @ now.gradient
@@ -94,14 +99,14 @@ class Sequences:
         mixed = mixed if np.linalg.eigvalsh(wider.T @ mixed @ wider)[0] > _FAINT else now.information
         return _inverse(wider, mixed + _NUDGE * np.diag(np.diag(mixed) * zero))
 
-    def bend(self, peak: Peak) -> float:
+    def bend(self, peak: Peak, moves: Ints) -> float:
         """How far the likelihood is from the bell that standard errors stand for, as a chance of misreport moves.
 
-        Each loose chance is held some way off, and the rest are fitted again. Under a bell, no estimate then moves by
-        more standard errors than the root of the rise in deviance. This is the most by which one does.
+        Each loose chance is held some way off, and the rest are fitted again. Under a bell, none of `moves` then
+        shifts by more standard errors than the root of the rise in deviance. This is the most by which one does.
         """
         process, errors, evaluate = self.process, np.sqrt(np.diag(peak.covariance)), self.evaluator(1)
-        chances, moves = process.of_chances[: len(process.mistakes)], process.of_moves.ravel()
+        chances = process.of_chances[: len(process.mistakes)]
         loose = sorted((j for j in chances if errors[j] > _LOOSE and peak.theta[j] > _NEVER), key=lambda j: -errors[j])
         if not loose:
             return 0.0
@@ -112,7 +117,7 @@ class Sequences:
             others = peak.basis @ linalg.null_space(peak.basis[j : j + 1])
             theta, found = climb(evaluate, held, others, 1e-2)
             moved = np.abs(theta - centre)[moves] / np.where(errors[moves] > 1e-6, errors[moves], np.inf)
-            worst = max(worst, moved.max() - np.sqrt(2 * max(top.log_likelihood - found.log_likelihood, 0)))
+            worst = max(worst, moved.max(initial=0) - np.sqrt(2 * max(top.log_likelihood - found.log_likelihood, 0)))
         return worst
 
     def refit(self, peak: Peak, multiplier: Floats) -> tuple[Floats, Floats]:
@@ -130,8 +135,10 @@ class Sequences:
         process, shards = self.process, self.batches if batches is None else batches
 
         def evaluate(theta: Floats) -> Evaluation:
-            if process.in_range(theta):
-                found = shards.sum(partial(_evaluate, process, cells, theta))
+            if np.abs(excess := process.beyond(theta)).max() < 1:
+                # The shape of a move that hardly happens would run off. A fence holds it, and leaves the rest alone.
+                fence = Evaluation(-_FENCE * excess @ excess / 2, -_FENCE * excess, _FENCE * np.diag(excess != 0))
+                found: Evaluation = add(shards.sum(partial(_evaluate, process, cells, theta)), fence)
                 if all(np.isfinite(part).all() for part in found):
                     return found
             return Evaluation(-np.inf, np.full(len(theta), np.nan), np.eye(len(theta)))

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from scipy import special
 
-from sojourn.models.core.arrays import Flags, Floats
+from sojourn.models.core.arrays import Flags, Floats, Ints
 from sojourn.models.core.estimates import Estimates, critical
 from sojourn.models.core.newton import COLLINEAR, Maximum
 from sojourn.models.core.sample import Sample
@@ -79,10 +79,13 @@ def infer(sample: Sample, model: Sequences, design: Standardised, peak: Peak) ->
     statistics: dict[str, float | None] = {}
     if process.distribution != "exponential":
         statistics |= {"cells": peak.cells, "grid_error": peak.grid_error}
+    # A move that hardly happens is as good as unknown already, and must not cost the others their errors.
+    firm = [np.isin(own, list(notes)).sum() == (~model.kept[own]).sum() for own in process.of_moves]
+    moves = process.of_moves[np.array(firm) & (np.diag(peak.covariance)[process.of_moves[:, 0]] < 9)].ravel()
     if process.mistakes:
-        statistics["misclassification_inflation"] = _inflation(process, peak)
+        statistics["misclassification_inflation"] = _inflation(process, peak, moves)
     warnings = _warnings(process, peak, notes)
-    if confounded := bool(process.mistakes) and _confounded(model, peak, notes):
+    if confounded := bool(process.mistakes) and _confounded(model, peak, notes, moves):
         warnings.append(CANNOT_TELL)
         fitted, reported = (replace(part, covariance=part.covariance * np.nan) for part in (fitted, reported))
     reported = replace(reported, unbounded=np.eye(size)[:, sorted(notes)])
@@ -94,14 +97,14 @@ def infer(sample: Sample, model: Sequences, design: Standardised, peak: Peak) ->
     return Inference(fitted, reported, table, warnings, statistics)
 
 
-def _confounded(model: Sequences, peak: Peak, notes: dict[int, str]) -> bool:
+def _confounded(model: Sequences, peak: Peak, notes: dict[int, str], moves: Ints) -> bool:
     process = model.process
-    if any(notes.get(j) == UNDETERMINED for j in process.of_chances[: len(process.mistakes)]):
+    if not len(moves) or any(notes.get(j) == UNDETERMINED for j in process.of_chances[: len(process.mistakes)]):
         return True
-    if _inflation(process, peak) > _INFLATION or np.diag(process.emissions(peak.theta)).min() < 0.5:
+    if _inflation(process, peak, moves) > _INFLATION or np.diag(process.emissions(peak.theta)).min() < 0.5:
         return True
     try:
-        return model.bend(peak) > _BEND
+        return model.bend(peak, moves) > _BEND
     except FitError:
         return True
 
@@ -110,6 +113,8 @@ def _notes(model: Sequences, peak: Peak, values: Floats, lost: Flags) -> dict[in
     process = model.process
     notes = dict.fromkeys(np.flatnonzero(lost).tolist(), UNDETERMINED)
     notes |= {int(j): AT_ZERO for j in process.of_chances if values[j] < 1e-4 and (lost[j] or values[j] < 1e-12)}
+    for columns in process.of_moves[process.beyond(peak.theta)[process.of_moves[:, -1]] != 0]:
+        notes |= dict.fromkeys(columns.tolist(), UNDETERMINED)
     if lost.any():
         for columns in process.of_moves[model.batches.sum(partial(_most_moves, process, peak.theta)) < 0.05]:
             notes |= dict.fromkeys(columns.tolist(), NO_MOVE) | {int(columns[0]): AT_ZERO}
@@ -125,9 +130,9 @@ def _most_moves(process: HiddenProcess, theta: Floats, batch: HistoryBatch) -> F
     return total
 
 
-def _inflation(process: HiddenProcess, peak: Peak) -> float:
+def _inflation(process: HiddenProcess, peak: Peak, moves: Ints) -> float:
     """The largest factor by which an error of the moves is wider than if the chances of misreport were known."""
-    errors, moves = np.sqrt(np.abs(np.diag(peak.covariance))), process.of_moves.ravel()
+    errors = np.sqrt(np.abs(np.diag(peak.covariance)))
     covariance = peak.covariance / np.outer(*[np.where(errors > 1e-6, errors, np.inf)] * 2)
     chances = process.of_chances[: len(process.mistakes)]
     across, free = covariance[np.ix_(moves, chances)], np.diag(covariance)[moves]

@@ -13,8 +13,7 @@ from sojourn.models.laws.log_rate import EXPONENTIAL, Stepwise, WeibullHazard
 
 # What a wave can show besides a state. They count from the end of a row of `HiddenProcess.emissions`.
 BLANK, IMPOSSIBLE, ALIVE = -1, -2, -3
-# Far beyond real durations.
-_SHAPES = (0.05, 25)
+_SHAPES = (0.1, 10)
 
 
 def law_of(distribution: str, breaks: list[float]) -> Law:
@@ -96,9 +95,12 @@ class HiddenProcess:
         """exp(x b), a row for each move."""
         return np.asarray(np.exp(theta[self.of_moves[:, : len(self.columns)]] @ x.T))
 
-    def in_range(self, theta: Floats) -> bool:
-        low, high = np.log(_SHAPES)
-        return self.distribution != "weibull" or bool(((low < self.extras(theta)) & (self.extras(theta) < high)).all())
+    def beyond(self, theta: Floats) -> Floats:
+        """How far each log shape lies outside the range of real durations; 0 for every other parameter."""
+        excess = np.zeros(len(theta))
+        if self.distribution == "weibull":
+            excess[self.of_moves[:, -1]] = (self.extras(theta) - self.extras(theta).clip(*np.log(_SHAPES)))[:, 0]
+        return excess
 
     def cumulative(self, extras: Floats, time: Floats) -> Floats:
         """For each row of `extras`, the baseline's cumulative hazard and then its derivatives in them."""

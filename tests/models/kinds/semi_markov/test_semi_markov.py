@@ -153,3 +153,12 @@ def test_a_chance_of_zero_still_widens_the_other_errors():
     known, free = (fit(tables, kind="semi_markov", misclassification=flag) for flag in (False, True))
     assert 0 in free.estimates.values()
     assert free.std_errors["work->out:log_shape"] > 1.2 * known.std_errors["work->out:log_shape"]
+
+
+def test_a_shape_that_runs_off_spares_the_other_moves():
+    frame = imperfect.short_spells(300, np.random.default_rng(0), 6).select(pl.col("^work.*$").cast(pl.String))
+    # Every spell in a third state lasts exactly two waves.
+    histories = ["".join(row) for row in frame.rows()] + ["122111", "112211", "111221"] * 10
+    found = fit(tables_of(wide(*histories)), kind="semi_markov", transitions=["0->1", "1->0", "1->2", "2->1"], cells=4)
+    assert found.estimates["2->1:log_shape"] is None
+    assert found.std_errors["0->1"] > 0
