@@ -137,7 +137,9 @@ class Sequences:
         def evaluate(theta: Floats) -> Evaluation:
             if np.abs(excess := process.beyond(theta)).max() < 1:
                 # The shape of a move that hardly happens would run off. A fence holds it, and leaves the rest alone.
-                fence = Evaluation(-_FENCE * excess @ excess / 2, -_FENCE * excess, _FENCE * np.diag(excess != 0))
+                fence = Evaluation(
+                    -_FENCE * float(excess @ excess) / 2, -_FENCE * excess, _FENCE * np.diag(excess != 0)
+                )
                 found: Evaluation = add(shards.sum(partial(_evaluate, process, cells, theta)), fence)
                 if all(np.isfinite(part).all() for part in found):
                     return found
