@@ -37,7 +37,9 @@ def _stored(subject: Subject, model: Model, figure: Figure) -> str:
         GROUP BY 1 ORDER BY max(at_risk) DESC, 3 LIMIT {len(COLOURS)}"""
     )
     names = {row[0]: stratum_name(subject, model, row[0]) for row in sorted(strata, key=lambda row: row[2])}
-    _draw(subject, figure, table, {stratum: (at, name) for at, (stratum, name) in enumerate(names.items())})
+    clock = model.spec.get("clock", "duration")
+    numbered = {stratum: (at, name) for at, (stratum, name) in enumerate(names.items())}
+    _draw(subject, figure, table, numbered, None if clock == "duration" else model.names.variable(clock))
     weighted = subject.weighted and model.spec.get("weighted", True)
     some = f" Only the {len(names)} largest of {strata[0][1]:,} strata are shown." * (strata[0][1] > len(names))
     return f"Bands are pointwise 95% intervals. {_AT_RISK.format('summed weights' if weighted else 'spells')}{some}"
@@ -97,24 +99,30 @@ def _by_state(subject: Subject, figure: Figure) -> str:
     return "".join(parts)
 
 
-def _draw(subject: Subject, figure: Figure, table: str, strata: Mapping[str, tuple[int, str]]) -> None:
-    """`strata` gives each stratum's colour, by its number, and its name."""
+def _draw(
+    subject: Subject, figure: Figure, table: str, strata: Mapping[str, tuple[int, str]], clock: str | None = None
+) -> None:
+    """`strata` gives each stratum's colour, by its number, and its name. `clock` names one that is not duration."""
     if not strata:
         raise NothingToDrawError("No curve rests on enough people.")
     figure.set_figheight(3.5 + 0.2 * len(strata))
     axes, counts = figure.subplots(2, sharex=True, height_ratios=[2.9, 0.2 * len(strata)])
     end = subject.rows(f"SELECT max(period) FROM {table} WHERE stratum IN ({', '.join(map(literal, strata))})")[0][0]
     end = end or 1
-    locator = MaxNLocator(9, integer=end >= 2, steps=[1, 2, 5, 10])
-    ticks = [float(tick) for tick in locator.tick_values(0, end) if 0 <= tick <= end]
+    # An age or a calendar starts a step before the table's first row, and not at 0.
+    times = subject.rows(f"SELECT DISTINCT period FROM {table} ORDER BY 1 LIMIT 2") if clock else []
+    start = max(2 * times[0][0] - times[1][0], 0) if len(times) == 2 else 0
+    span = end - start
+    locator = MaxNLocator(9, integer=span >= 2, steps=[1, 2, 5, 10])
+    ticks = [float(tick) for tick in locator.tick_values(start, end) if start <= tick <= end]
     lines = []
     for row, (stratum, (number, _)) in enumerate(strata.items()):
         own = f"FROM {table} WHERE stratum = {literal(stratum)}"
         points = subject.numbers(
             f"""SELECT max(period), arg_max_null(COLUMNS('^survival(_low|_high)?$'), period) {own}
-            GROUP BY ceil(period * {_POINTS} / {end}) ORDER BY 1"""
+            GROUP BY ceil(period * {_POINTS} / {span}) ORDER BY 1"""
         )
-        time, survival, low, high = np.column_stack([(0, 1, 1, 1), points])
+        time, survival, low, high = np.column_stack([(start, 1, 1, 1), points])
         axes.fill_between(time, low, high, step="post", color=COLOURS[number], alpha=0.16, linewidth=0)
         lines += axes.step(time, survival, where="post", **style.line_style(number))
         at_risk = ", ".join(f"arg_min(at_risk, period) FILTER (period >= {tick})" for tick in ticks)
@@ -130,7 +138,8 @@ def _draw(subject: Subject, figure: Figure, table: str, strata: Mapping[str, tup
             )
     names = [name for _, name in strata.values()]
     axes.axhline(0.5, color=GREY, linewidth=0.8, zorder=1)
-    axes.set(ylim=(0, 1.02), xlim=(-0.04 * end, 1.03 * end), ylabel="Share still in the spell", xlabel="Duration")
+    axes.set(ylim=(0, 1.02), xlim=(start - 0.04 * span, end + 0.03 * span))
+    axes.set(ylabel="Share still in the spell", xlabel=label(clock or "Duration"))
     axes.set_xticks(ticks)
     axes.tick_params(labelbottom=True)
     counts.set_yticks(range(len(strata)), [label(name, 26) if len(names) > 1 else "" for name in names], fontsize=8.5)
