@@ -77,6 +77,11 @@ def traits(kind: str, keys: Keys) -> Traits:
     return replace(found, **found.by_keys(keys)) if found.by_keys else found
 
 
+def spec_class(kind: str) -> "type[Spec]":
+    spec: type[Spec] = getattr(import_module(f"sojourn.models.kinds.{kind}"), KINDS[kind].spec)
+    return spec
+
+
 def parse_spec(keys: Keys, place: str = "model") -> "Spec":
     kind = keys.get("kind")
     if kind is None:
@@ -85,5 +90,4 @@ def parse_spec(keys: Keys, place: str = "model") -> "Spec":
         written = _WRITTEN_AS.get(str(kind).casefold())
         offer = f"Write {written}." if written else nearest(str(kind), KINDS)
         raise StudyError(f"[{place}] kind: unknown kind {kind!r}. {offer}")
-    spec: type[Spec] = getattr(import_module(f"sojourn.models.kinds.{kind}"), KINDS[kind].spec)
-    return spec.parse(keys, place)
+    return spec_class(kind).parse(keys, place)

@@ -46,7 +46,9 @@ class WithMargins(WithFormula):
     margins: dict[str, Annotated[Literal["slope"] | list[Code], BeforeValidator(_levels_or_slope)]] = Field(
         default_factory=dict
     )
+    """For a covariate, the values to set for everyone in turn, or `"slope"`."""
     horizon: float | None = Field(None, gt=0)
+    """Where the margins' restricted means end. Left out, it is the curve's last time."""
 
     def check_margins(self, clock: Sequence[str] | None = None) -> None:
         """`clock` is given by a kind in continuous time: the columns that its curves run along."""

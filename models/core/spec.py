@@ -26,10 +26,16 @@ class Spec(Section):
     """A kind overrides `fit`, and whichever other hooks it needs."""
 
     kind: str
+    """Which model to fit."""
     where: Expr | None = None
+    """SQL over the model's table, for the rows to fit. States are text: `state = '2'`."""
     left_censored: Literal["drop", "keep"] | None = None
+    """Left-censored spells are dropped, except by the kinds that are valid for them. In the others, `"keep"` treats
+    them as new."""
     variance: Variance | None = None
+    """How errors are worked out. Left out, it follows from the design and the rows."""
     weighted: bool = True
+    """`false` ignores the declared weight."""
 
     # Whether the estimator is valid for left-censored spells, and so keeps them by default.
     keeps_left_censored: ClassVar[bool] = False
@@ -133,6 +139,8 @@ class WithExit(Spec):
     """A model of exits, which `to` can narrow to some destinations."""
 
     to: OneOrMore[State] | None = Field(None, min_length=1)
+    """The destination, or a list of them, that counts as the event. Left out, every exit does. `"*"` fits each as
+    `<name>.<state>`."""
 
     def expand(self, name: str, outline: Outline) -> dict[str, Spec]:
         if self.to is None:
@@ -155,8 +163,11 @@ class WithExit(Spec):
 
 class WithFormula(Spec):
     formula: str = "1"
+    """The right-hand side, such as `0 + C(period) + female`."""
     compare: OneOrMore[str] = Field(default_factory=list)
+    """A nested model, or a list of them, to test against."""
     profiles: dict[str, dict[str, list[Code] | Code]] = Field(default_factory=dict)
+    """Named sets of covariate values, for which to store fitted curves."""
 
     def variables(self) -> list[str]:
         # Kinds with no formula need not wait for formulaic to load.

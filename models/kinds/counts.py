@@ -34,7 +34,9 @@ class Poisson(Likelihood):
 
 class EventCounts(WithFormula):
     count: Expr
+    """SQL for the number of events in the row."""
     exposure: Expr = "duration - entry"
+    """SQL for the length of time in which they were counted."""
 
     keeps_left_censored: ClassVar[bool] = True
 

@@ -33,8 +33,8 @@ _MANY_EVENTS, _MANY_OTHERS = 0.35, 0.1
 
 
 class Cox(WithBaseline, WithMargins, WithExit):
-    # "duration", "calendar", or SQL for an age.
     clock: Expr = "duration"
+    """The time on which the baseline runs: `"duration"`, `"calendar"`, or SQL for an age."""
 
     splits_spells: ClassVar[bool] = True
     # Set on the smaller model of a comparison, whose rows must be cut as the larger one's are.

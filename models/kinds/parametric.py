@@ -55,11 +55,20 @@ Distribution = Literal[
 
 class Parametric(WithMargins, WithExit):
     distribution: Distribution = "exponential"
+    """The law of durations."""
     form: Literal["aft", "ph"] | None = None
+    """`"ph"` puts a Weibull's coefficients on the log-hazard scale, and `"aft"` a polynomial's on the log-time
+    scale."""
     breaks: OneOrMore[float] = Field(default_factory=list)
+    """In a piecewise model, the times at which the rate may jump, such as `[6, 12]`."""
     polynomial: int | None = Field(None, ge=1, le=5)
+    """The degree, 1 to 5, of the log-rate in duration. It goes with the exponential, piecewise, Gompertz and polynomial
+    laws."""
     time: Literal["grouped", "exact"] | None = None
+    """Whether an event lies in (`lower`, `upper`] or at `duration`. Left out, it is grouped for panels and brackets."""
     rows: Literal["spells", "periods"] | None = None
+    """The table that is fitted, and that `where` reads. Left out, it is the periods if something changes within
+    spells."""
 
     splits_spells: ClassVar[bool] = True
 

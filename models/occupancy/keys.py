@@ -17,6 +17,7 @@ from sojourn.schemas.study.section import OneOrMore, State
 
 class WithStates(WithFormula):
     absorbing: OneOrMore[State] = Field(default_factory=list)
+    """States that cannot be left, beside those of `[spells] absorbing`."""
 
     keeps_left_censored: ClassVar[bool] = True
 
@@ -32,8 +33,12 @@ class WithStates(WithFormula):
 
 class WithSpan(WithStates):
     clock: str | None = None
+    """The life table's clock: a varying covariate in the unit of the waves, or `"wave"`."""
     span: list[Annotated[float, Field(allow_inf_nan=False)]] | None = Field(None, min_length=2, max_length=2)
+    """The clock at the life table's beginning and end, a whole number of steps apart."""
     start: dict[str, Annotated[float, Field(ge=0, le=1)]] | None = None
+    """The mixture of states at its beginning, such as `{ work = 0.8, out = 0.2 }`. Left out, it is the weighted shares
+    in the span's first step."""
 
     @model_validator(mode="after")
     def _span_complete(self) -> Self:

@@ -18,7 +18,9 @@ _NO_INTERCEPT = re.compile(r"(^|[+(])\s*0\s*($|[+)])|-\s*1\s*($|[+)])")
 
 class WithBaseline(WithFormula):
     ties: Literal["efron", "breslow"] = "efron"
+    """The partial likelihood's rule for events at one time."""
     strata: OneOrMore[str] = Field(default_factory=list)
+    """Columns. Each combination of their values has a baseline of its own."""
 
     def covariates(self) -> list[str]:
         return list(dict.fromkeys(self.strata))

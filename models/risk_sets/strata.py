@@ -21,6 +21,7 @@ from sojourn.schemas.study.section import OneOrMore, code_text
 
 class WithStrata(WithExit):
     by: OneOrMore[str] = Field(default_factory=list)
+    """Columns whose values make the strata. A varying one sorts periods, not spells."""
 
     splits_spells: ClassVar[bool] = True
 

@@ -19,6 +19,7 @@ from sojourn.pipelines.cli import (
     report,
     run,
     runs,
+    schema,
     serve,
     show,
     simulate,
@@ -53,6 +54,7 @@ app.command()(diff.diff)
 app.command()(serve.serve)
 app.command()(simulate.simulate)
 app.command()(montecarlo.montecarlo)
+app.command()(schema.schema)
 
 
 def _print_version(asked: bool) -> None:

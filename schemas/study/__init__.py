@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
@@ -20,7 +20,7 @@ from sojourn.schemas.study.periods import Periods
 from sojourn.schemas.study.presentation import Report, Wording
 from sojourn.schemas.study.recurrence import Recurrence
 from sojourn.schemas.study.schedule import Schedule
-from sojourn.schemas.study.section import Expr, OneOrMore, Section
+from sojourn.schemas.study.section import Expr, OneOrMore, Section, or_type
 from sojourn.schemas.study.series import Series, is_series
 from sojourn.schemas.study.source import Source
 from sojourn.schemas.study.spells import Spells
@@ -31,26 +31,47 @@ class Study(Section):
     """A whole study. Each table under `models` is checked by its kind, in `sojourn.models`."""
 
     name: str = "study"
+    """Names the warehouse, `<name>.duckdb`. Left out, it is the study file's own name."""
     source: Source = Field(default_factory=Source)
+    """The files to read, and what a row of them is."""
     series: dict[str, Series] = Field(default_factory=dict)
+    """In a wide file, a name for each series, which expressions can then use."""
     groups: dict[str, OneOrMore[Expr]] = Field(default_factory=dict)
+    """For each group, such as a household, the expressions that its members share at a wave."""
     links: dict[str, Lookup] = Field(default_factory=dict)
+    """For each link, how to find another person at the same wave, or a row of another file."""
     derive: dict[str, Expr] = Field(default_factory=dict)
+    """Variables with a value for each person at each wave. Each may use those above it."""
     panel: Panel | None = None
+    """The state at each wave, in a wide or long file."""
     durations: Durations | None = None
+    """The columns of a file with a row for each spell."""
     episodes: Episodes | None = None
+    """The columns of a file of dated stays or events."""
     periods: Periods | None = None
+    """The columns of a file with a row for each period at risk."""
     covariates: Covariates = Field(default_factory=Covariates)
+    """What the derived tables carry along, for models to use."""
     spells: Spells = Field(default_factory=Spells)
+    """How waves are cut into spells."""
     recurrence: Recurrence = Field(default_factory=Recurrence)
+    """The times since the last event and until the next."""
     design: Design = Field(default_factory=Design)
+    """Weights, strata, PSUs and replicate weights, for every model."""
     guard: Guard = Field(default_factory=Guard)
+    """How far a run may move from the last published one."""
     schedule: Schedule | None = None
-    labels: dict[str, Wording] = Field(default_factory=dict)
+    """When `sojourn serve` runs the study, and whom it tells of a failure."""
+    labels: dict[str, Annotated[Wording, or_type("string")]] = Field(default_factory=dict)
+    """What each covariate or term, and each of its codes, is called in tables and figures."""
     report: Report = Field(default_factory=Report)
+    """What the report, plots and tables may show."""
     models: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    """The models, each under its name."""
     tables: dict[str, OwnTable] = Field(default_factory=dict)
+    """Your own queries, each stored as `analysis.<name>`."""
     checks: dict[str, OwnCheck] = Field(default_factory=dict)
+    """Your own queries that should find no row."""
 
     _file: Path | None = PrivateAttr(None)
     _text: str = PrivateAttr("")

@@ -13,8 +13,11 @@ ANALYSIS = "analysis"
 
 class OwnTable(Section):
     sql: str | None = None
+    """One `SELECT`. Any other statement is refused before the source is read."""
     file: str | None = None
+    """In place of `sql`, the file that holds it."""
     description: str | None = None
+    """The table's comment, or what the check demands."""
 
     @model_validator(mode="after")
     def _one_query(self) -> Self:
@@ -38,3 +41,4 @@ class OwnCheck(OwnTable):
     """Each row that the query gives is a violation."""
 
     severity: Literal["error", "warn"] = "error"
+    """Whether a row that is found refuses the run, or only warns."""

@@ -15,7 +15,9 @@ class CodeRange(Section):
     """Every number from `min` to `max`, both included."""
 
     min: float | None = None
+    """The lowest code, if there is one."""
     max: float | None = None
+    """The highest code, if there is one."""
 
     @model_validator(mode="after")
     def _bounded(self) -> Self:

@@ -1,23 +1,30 @@
 """`[covariates]`: what the derived tables carry along."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import Field, field_validator
+from pydantic import Field, TypeAdapter, field_validator
 
-from sojourn.schemas.study.section import Code, Expr, Section
+from sojourn.schemas.study.section import Code, Expr, Section, ShortForm, or_type
 from sojourn.schemas.study.series import Series
+
+_OR_SERIES = ShortForm(lambda _: TypeAdapter(Series).json_schema())
 
 
 class Varying(Section):
     columns: Series
+    """A series or an expression."""
     lag: int = Field(0, ge=0)
+    """How many waves of the calendar to look back."""
     fill: Code | None = None
+    """The value that replaces NULL."""
 
 
 class Covariates(Section):
-    fixed: dict[str, Expr] = Field(default_factory=dict)
-    varying: dict[str, Varying] = Field(default_factory=dict)
+    fixed: Annotated[dict[str, Expr], or_type("array")] = Field(default_factory=dict)
+    """An expression for each name, or a list of columns."""
+    varying: Annotated[dict[str, Annotated[Varying, _OR_SERIES]], or_type("array")] = Field(default_factory=dict)
+    """A series or an expression for each name, alone or in a table with `lag` and `fill`; or a list of them."""
 
     @field_validator("fixed", mode="before")
     @classmethod

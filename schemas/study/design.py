@@ -1,32 +1,45 @@
 """`[design]`: weights, strata, PSUs and replicate weights."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from sojourn.schemas.study.section import Expr, OneOrMore, Section
+from sojourn.schemas.study.section import Expr, OneOrMore, Section, or_type
 from sojourn.schemas.study.series import Series, is_series
 
 
 class Design(Section):
-    weight: Series | None = None
-    # Left out, it is "start", and a run in which that matters says so.
+    weight: Annotated[Series, or_type("number")] | None = None
+    """An expression, or in a wide panel a series. In long, episode and period files it may change from row to row."""
     weight_at: Literal["start", "end"] | None = None
+    """The wave of a period that gives it its weight. Left out, it is `"start"`, and a run warns where that matters."""
     strata: Expr | None = None
+    """An expression, stored as `design_stratum`. A person has one, never missing."""
     psu: Expr | None = None
+    """An expression, stored as `design_psu`. A person has one, never missing."""
     fpc: Expr | None = None
+    """An expression, stored as `design_fpc`: the number of PSUs in the population of the person's stratum."""
     frequency: Expr | None = None
+    """An expression, stored as `design_frequency`: how many people a row of a file of counts stands for."""
     lonely_psu: Literal["refuse", "certainty", "adjust", "average"] = "refuse"
+    """What a stratum with one PSU adds to the variance."""
     replicates: Series | None = None
-    # Whether the replicates multiply the weight. Left out, they are judged by their size.
+    """A series such as `"rw{n}"`, stored in `replicate_weights`. Only in a long file may they and the `weight` change
+    by wave."""
     multipliers: bool | None = None
+    """Whether the replicates are factors on the weight. Left out, they are judged by their size."""
     method: Literal["fay", "brr", "jackknife", "bootstrap", "sdr"] | None = None
+    """How the replicates were made."""
     fay: float | None = Field(None, ge=0, lt=1)
+    """Fay's perturbation factor, such as 0.5."""
     scale: OneOrMore[float] | None = None
+    """The factor on the replicates' squared distances: one for all, or one for each."""
     df: int | None = Field(None, ge=1)
-    # The formula of a logit for being observed at the next wave, and the quantile at which its weights are capped.
+    """The design's degrees of freedom, in place of those worked out."""
     attrition: str | None = Field(None, min_length=1)
+    """The formula of a logit for being observed at the next wave, from which attrition weights are made."""
     attrition_cap: float | None = Field(None, gt=0, le=1)
+    """The quantile at which those weights are capped, such as 0.99."""
 
     @field_validator("weight", "fpc", "frequency", mode="before")
     @classmethod

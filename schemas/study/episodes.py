@@ -15,13 +15,22 @@ class Episodes(Section):
     model_config = ConfigDict(serialize_by_alias=True)
 
     start: Expr
+    """A date or a number. With `{n}`, as in `"married{n}"`, it names a roster."""
     end: Expr | None = None
+    """Of the same type as `start`. Without it the rows are events, and each lasts until the next."""
     state: Expr
+    """An episode with no state is left out and counted."""
     unit: Literal["day", "week", "month", "quarter", "year"] = "month"
+    """The length of a wave, for dates."""
     priority: list[State] | None = None
+    """Every state, the winner first. Without it, episodes that overlap are refused."""
     from_: Expr | None = Field(None, alias="from")
+    """The first wave at which the person is observed: an expression or a date."""
     until: Expr | None = None
+    """The end of episodes that have none, such as `"2020-12-31"` or `"interview"`. Without it they are refused. With
+    `from`, `between` or no `end`, it is also the last wave at which the person is observed."""
     between: State | None = None
+    """The state at the waves that no episode covers."""
 
     @model_validator(mode="after")
     def _last_event_ends(self) -> Self:

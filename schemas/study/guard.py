@@ -6,7 +6,9 @@ from sojourn.schemas.study.section import Section
 
 
 class Guard(Section):
-    # A share of the last run's count, up or down.
     counts: float | None = Field(None, ge=0)
-    # In the last run's standard errors.
+    """The share by which a count may move, up or down, such as 0.05. It holds the people, observed waves, spells and
+    periods, and each model's people and events."""
     estimates: float | None = Field(None, ge=0)
+    """How many of the last run's standard errors a coefficient may move; in a model with none, its life table's
+    survival, its curves or its flows."""

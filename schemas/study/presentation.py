@@ -11,7 +11,9 @@ class Wording(Section):
     """What a covariate and its codes are called. Text alone is its `label`."""
 
     label: str | None = None
+    """What the covariate or term is called. Text in place of the table is this."""
     values: dict[str, str] = Field(default_factory=dict)
+    """What each of its codes is called."""
 
     @model_validator(mode="before")
     @classmethod
@@ -21,3 +23,4 @@ class Wording(Section):
 
 class Report(Section):
     min_cell: int | None = Field(None, ge=2)
+    """Leave out what rests on fewer people than this."""

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, field_validator
 
-from sojourn.schemas.study.section import Section
+from sojourn.schemas.study.section import Section, or_type
 
 
 def _as_words(command: object) -> object:
@@ -15,10 +15,13 @@ def _as_words(command: object) -> object:
 
 class Schedule(Section):
     cron: str
+    """When to run, such as `"0 6 * * 1"`."""
     timezone: str = "UTC"
-    # A program and its arguments.
-    on_failure: Annotated[list[str], BeforeValidator(_as_words)] | None = None
+    """Such as `"Europe/London"`."""
+    on_failure: Annotated[list[str], BeforeValidator(_as_words), or_type("string")] | None = None
+    """A program and its arguments, as a list or one line, to tell of a failed run."""
     on_failure_block: str | None = None
+    """A Prefect notification block for the same, such as `"slack-webhook/team"`."""
 
     @field_validator("on_failure")
     @classmethod

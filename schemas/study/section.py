@@ -1,6 +1,7 @@
 """The base of every table in a study file, and its faults put into plain words."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Annotated, Any, Self, TypeVar, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
@@ -8,6 +9,22 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, mo
 from sojourn.schemas.errors import StudyError, nearest
 
 T = TypeVar("T")
+JsonSchema = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class ShortForm:
+    """Tells the JSON Schema what else a validator accepts, given the schema of the full form."""
+
+    also: Callable[[JsonSchema], JsonSchema]
+
+    def __get_pydantic_json_schema__(self, core: Any, handler: Callable[[Any], JsonSchema]) -> JsonSchema:
+        full = handler(core)
+        return {"anyOf": [full, self.also(full)]}
+
+
+def or_type(*types: str) -> ShortForm:
+    return ShortForm(lambda _: {"type": list(types), **({"items": {"type": "string"}} if "array" in types else {})})
 
 
 def _as_list(value: object) -> object:
@@ -25,10 +42,10 @@ def _as_expression(value: object) -> object:
     return str(value) if isinstance(value, int | float) else value
 
 
-OneOrMore = Annotated[list[T], BeforeValidator(_as_list)]
+OneOrMore = Annotated[list[T], BeforeValidator(_as_list), ShortForm(lambda full: full["items"])]
 # A table of keys to match. A name, or a list of names, stands for the same on both sides.
-Pairs = Annotated[dict[str, T], BeforeValidator(_as_pairs)]
-Expr = Annotated[str, BeforeValidator(_as_expression)]
+Pairs = Annotated[dict[str, T], BeforeValidator(_as_pairs), or_type("string", "array")]
+Expr = Annotated[str, BeforeValidator(_as_expression), or_type("number", "boolean")]
 Code = bool | int | float | str
 
 
@@ -39,11 +56,18 @@ def code_text(code: object) -> str:
     return str(code)
 
 
-State = Annotated[str, BeforeValidator(lambda value: code_text(value) if isinstance(value, Code) else value)]
+State = Annotated[
+    str,
+    BeforeValidator(lambda value: code_text(value) if isinstance(value, Code) else value),
+    or_type("number", "boolean"),
+]
 
 
 class Section(BaseModel):
-    """A table of the study file. An unknown key is refused, with the nearest known one."""
+    """A table of the study file. An unknown key is refused, with the nearest known one.
+
+    The string under a field describes its key in the manual and the JSON Schema: run `make docs` after changing one.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True, allow_inf_nan=False)
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Annotated, Any
 
-from pydantic import PlainValidator
+from pydantic import PlainValidator, WithJsonSchema
 
 from sojourn.schemas.errors import StudyError, nearest
 from sojourn.schemas.limits import MAX_WAVES
@@ -30,7 +30,13 @@ def _checked(value: Any) -> Any:
     return {str(key): name for key, name in value.items()}
 
 
-Series = Annotated[str | list[str] | dict[str, str], PlainValidator(_checked)]
+_JSON = {
+    "type": ["string", "array", "object"],
+    "items": {"type": "string"},
+    "patternProperties": {r"^(from|to|question|-?[0-9]+)$": {"type": "string"}},
+    "additionalProperties": False,
+}
+Series = Annotated[str | list[str] | dict[str, str], PlainValidator(_checked), WithJsonSchema(_JSON)]
 
 
 def is_pattern(series: object) -> bool:

@@ -16,7 +16,8 @@ OWN_WINDOWS = ("person", "life")
 class Lookup(Files):
     """A link to a row of another file or, with no `path`, to another person at the same wave."""
 
-    on: Pairs[Expr] = Field(min_length=1)  # their column -> an expression of mine
+    on: Pairs[Expr] = Field(min_length=1)
+    """A table of their column = an expression of mine; or the names that are the same on both sides."""
 
     @model_validator(mode="after")
     def _reads_a_file(self) -> Self:

@@ -31,13 +31,16 @@ class KnownOrigin(Section):
     """The state in which each person's process began, and how long before the reference wave."""
 
     state: Expr
+    """SQL for the state in which the person's process began."""
     time: Expr
+    """SQL for how long before the reference wave that was."""
 
 
 class Alternating(WithFormula, OnRecurrence):
-    # How long the process had run before the recorded changes: the t of the check.
     running_for: float | None = Field(None, gt=0)
+    """How long the process had run before the recorded changes, for the check of equilibrium."""
     origin: KnownOrigin | None = None
+    """How each person's process began, if that is known."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

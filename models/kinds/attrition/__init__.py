@@ -39,7 +39,9 @@ class _Logit(Glm):
 
 class Attrition(WithFormula):
     cap: float | None = Field(None, gt=0, le=1)
+    """The quantile at which the weights are capped."""
     weighted: Literal[False] = False
+    """The logit is never weighted."""
 
     keeps_left_censored: ClassVar[bool] = True
     # `exclusions` counts them, among the waves before a gap.

@@ -33,11 +33,17 @@ from sojourn.schemas.study.section import code_text
 
 class Discrete(WithMargins, WithExit):
     link: Literal["logit", "cloglog", "probit"] = "logit"
+    """`"cloglog"` gives proportional hazards, with log(`width`) as an offset."""
     engine: Literal["sojourn", "statsmodels"] | None = None
+    """What fits the model. Left out, it is Sojourn, but for a probit or a `correlation`."""
     correlation: Literal["exchangeable"] | None = None
+    """A working correlation among a person's periods, by GEE."""
     frailty: Literal["normal", "mass_points"] | None = None
+    """A random intercept for each person: normal, or from a few hidden classes."""
     points: int = Field(2, ge=2, le=8)
+    """With `"mass_points"`: the number of classes, up to 8."""
     uneven: Literal["exact"] | None = None
+    """A hazard for each unit of time, on steps of unlike width."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -22,6 +22,7 @@ class _Waves(Spec):
     """The observed waves, of which shares are taken."""
 
     by: OneOrMore[str] = Field(default_factory=list)
+    """Columns whose values make the strata, read at a period's start."""
 
     keeps_left_censored: ClassVar[bool] = True
     keeps_absorbing: ClassVar[bool] = True

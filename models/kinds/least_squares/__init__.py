@@ -32,7 +32,9 @@ _CURVE_POINTS = 50
 
 class LeastSquares(WithFormula, WithExit):
     draws: int = Field(200, ge=20, le=100_000)
+    """Bootstrap samples. A standard error is itself uncertain by 1 / sqrt(2 draws) of its size."""
     seed: int = Field(1, ge=0)
+    """The bootstrap's seed."""
 
     @model_validator(mode="after")
     def _profiles_complete(self) -> Self:

@@ -46,12 +46,19 @@ class LeftTruncated(WithFormula, WithExit):
     distribution: Literal[
         "weibull", "loglogistic", "exp_power", "gompertz_makeham", "compound_exponential", "polynomial"
     ] = "weibull"
+    """The baseline, on the log-time scale: a positive coefficient lengthens spells."""
     elapsed: Elapsed = "stationary"
+    """The law of the unknown elapsed time."""
     time: Literal["grouped", "exact"] | None = None
+    """Whether an exit is known only to lie in (`lower`, `upper`]. Left out, it is grouped for panels and brackets."""
     spell_count: Literal["poisson"] | None = None
+    """Adds a model of the number of spells. In a panel of fixed length it can bias the other terms."""
     frailty: Literal["normal"] | None = None
+    """A random intercept that a person's spells share."""
     length_biased: bool | None = None
+    """With `frailty`: whether being in the state selects people with long spells."""
     em: bool = True
+    """Whether EM confirms the direct maximum."""
 
     keeps_left_censored: ClassVar[bool] = True
 

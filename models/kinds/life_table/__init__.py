@@ -24,11 +24,12 @@ Method = ByRiskSet | ByUnit
 
 
 class LifeTable(WithStrata):
-    # Where the restricted mean stops. By default, as far as every stratum's survival is known.
     horizon: float | None = Field(None, gt=0)
-    # "duration", "wave", or a varying covariate such as an age.
+    """Where the restricted mean stops. Left out, it is the last time at which every stratum's survival is known."""
     clock: str = "duration"
+    """`"duration"`, `"wave"`, or a varying covariate such as an age."""
     uneven: Literal["exact"] | None = None
+    """A hazard for each unit of time, on steps of unlike width."""
 
     @property
     def keeps_left_censored(self) -> bool:  # type: ignore[override]

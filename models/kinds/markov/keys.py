@@ -17,6 +17,8 @@ from sojourn.schemas.study.section import OneOrMore
 
 class WithTransitions(WithStates):
     transitions: OneOrMore[str] | None = Field(None, min_length=1)
+    """The moves that can happen directly, such as `"well->ill"`; left out, all. A step in the data that no path
+    explains is refused."""
 
     # `exclusions` counts them, apart from those who are seen to leave.
     keeps_absorbing: ClassVar[bool] = True

@@ -23,8 +23,9 @@ _BACKWARD = ("last_spell", "last_spell_far")
 
 
 class Rates(WithStrata):
-    # Whether a whole duration d stands for (d - 1, d].
     time: Literal["grouped", "exact"] | None = None
+    """Whether a whole duration d stands for (d - 1, d]. Left out, it is exact, and the model warns if the unit is
+    coarse enough to matter."""
 
     # A constant rate has no memory, so a spell's unseen past does not matter.
     keeps_left_censored: ClassVar[bool] = True

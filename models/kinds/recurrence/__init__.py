@@ -37,13 +37,18 @@ _KEYS = {
 
 class RecurrenceTimes(WithBaseline, OnRecurrence):
     hazard: Literal["constant", "time", "age", "duration"] = "constant"
+    """What the hazard depends on, besides the covariates."""
     time: Literal["grouped", "exact"] = "grouped"
+    """With `"constant"` and `"duration"`: the chance of the bracket from `lower` to `upper`, or the density at
+    `time`."""
     age: Expr | None = None
+    """With `"age"`, or with `age_breaks`: SQL for the age at the reference wave, such as `"wave - born"`."""
     age_breaks: OneOrMore[float] = Field(default_factory=list)
-    # Whether a varying covariate takes each step's value, and not the one in the table.
+    """With `"time"` and `"age"`: the ages that part the groups of `age_group`."""
     follow: bool = True
-    # Covariates that were settled before any event in the data: true for all of them.
+    """With `"time"` and `"age"`: whether a varying covariate takes each step's value, and not the one in the table."""
     predetermined: bool | OneOrMore[str] = Field(default_factory=list)
+    """The covariates that were settled before any event in the data, or `true` for all."""
 
     # The varying covariates that `fit` reads from person_wave.
     _followed: list[str] = PrivateAttr(default_factory=list)

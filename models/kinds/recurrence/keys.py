@@ -14,6 +14,7 @@ from sojourn.schemas.sql import mentioned
 
 class OnRecurrence(Spec):
     direction: Literal["backward", "forward"] = "backward"
+    """The time since the last event, or until the next."""
 
     keeps_left_censored: ClassVar[bool] = True
 
