@@ -10,7 +10,7 @@ from sojourn.schemas.derived import Tables
 from sojourn.schemas.errors import StudyError, nearest
 from sojourn.schemas.study import Study
 from sojourn.schemas.tables.validation import polars_schema
-from sojourn.transforms.histories.batch import derive_batch
+from sojourn.transforms.histories.batch import as_declared, derive_batch
 from sojourn.transforms.ledger import Ledger
 from sojourn.transforms.staging.prepare import stage_source
 from sojourn.transforms.staging.stage import read_batches
@@ -42,10 +42,9 @@ def derive_tables(
             pieces.append(derive_batch(batch, prepared.plan))
             ledger.add(pieces[-1])
     tables = Tables()
-    for name, table in prepared.plan.tables.items():
-        schema = polars_schema(table)
-        parts = [piece.frames[name] for piece in pieces if name in piece.frames]
-        tables[name] = pl.concat(parts).cast(schema) if parts else schema.to_frame()
+    for name, storage in prepared.plan.tables.items():
+        parts = [as_declared(piece.frames, name, prepared.plan) for piece in pieces if name in piece.frames]
+        tables[name] = pl.concat(parts) if parts else polars_schema(storage.table).to_frame()
     tables.derived, tables.design = ledger.close(), study.design
     return tables
 

@@ -56,7 +56,7 @@ class Ledger:
 
     def _check(self, name: str) -> None:
         if waiting := self._unchecked[name]:
-            check_frame(self._prepared.plan.tables[name], pl.concat(waiting))
+            check_frame(self._prepared.plan.tables[name].own, pl.concat(waiting))
             waiting.clear()
 
     def close(self) -> Derived:

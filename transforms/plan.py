@@ -11,8 +11,8 @@ from sojourn.schemas.ingested import LEFT_OUT
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.study.recurrence import Recurrence
 from sojourn.schemas.study.spells import Spells
-from sojourn.schemas.tables.declaration import Declaration
-from sojourn.schemas.tables.derived import Shape, declare
+from sojourn.schemas.tables.derived import Shape
+from sojourn.schemas.tables.storage import Storage, storage
 
 # (step, unit, outcome) -> how many
 Tally = Counter[tuple[str, str, str]]
@@ -46,8 +46,8 @@ class Plan:
     grouped: bool = False
 
     @cached_property
-    def tables(self) -> dict[str, Declaration]:
-        return declare(self.shape)
+    def tables(self) -> dict[str, Storage]:
+        return storage(self.shape, by_spell=self.outline.layout == "durations")
 
     @property
     def calendar(self) -> pl.Series:
@@ -60,6 +60,7 @@ class Piece:
 
     # The batch's persons: `person_no` and `person_id`.
     ids: pl.DataFrame
+    # As they are stored.
     frames: dict[str, pl.DataFrame] = field(default_factory=dict)
     # Their names, which stay when the frames are sent another way.
     tables: list[str] = field(default_factory=list)

@@ -7,6 +7,7 @@ import duckdb
 
 from sojourn.schemas.derived import Check, Derived
 from sojourn.schemas.errors import SojournError
+from sojourn.schemas.tables.storage import stored_table
 from sojourn.transforms.queries import queries
 
 _RULES = {
@@ -77,7 +78,7 @@ def _scan(con: duckdb.DuckDBPyConnection, table: str, key: tuple[str, ...]) -> t
     if table == "persons":
         columns += ", person_no, row_number() OVER () AS place"
         unordered += " OR person_no <> place"
-    query = f"SELECT count(*), count(*) FILTER ({unordered}) FROM (SELECT {columns} FROM main.{table})"
+    query = f"SELECT count(*), count(*) FILTER ({unordered}) FROM (SELECT {columns} FROM {stored_table(table)})"
     ((n_rows, n_unordered),) = con.execute(query).fetchall()
     return n_rows, n_unordered
 

@@ -12,9 +12,12 @@ import duckdb
 
 from sojourn.schemas.errors import StudyError, nearest
 from sojourn.schemas.sql import identifier
+from sojourn.schemas.tables.derived import DERIVED_TABLES
 from sojourn.schemas.tables.meta import PUBLISHED
+from sojourn.schemas.tables.storage import unsorted_view
 from sojourn.warehouse.connection import CATALOG, Connection, is_duckdb, open_read_only
 from sojourn.warehouse.store import versions
+from sojourn.warehouse.store.objects import Name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +31,7 @@ _QUERIES = {getattr(duckdb.StatementType, kind) for kind in ("SELECT", "EXPLAIN"
 
 @dataclass(frozen=True)
 class Table:
-    """A table or a view."""
+    """A table or a view. The derived tables count as tables."""
 
     schema: str
     name: str
@@ -95,7 +98,7 @@ class Warehouse:
             raise StudyError(f"{target}: its warehouse {self.path} does not exist yet. Type: sojourn run {target}")
         self.connection: Connection = open_read_only(self.path)
         try:
-            versions.require_current(self.connection, self.path)
+            self._viewed = versions.version_of(self.connection, self.path) >= versions.VIEWS
         except BaseException:
             self.close()
             raise
@@ -126,7 +129,17 @@ class Warehouse:
             WHERE database_name = '{CATALOG}' AND NOT internal"""
         ).fetchall()
         rank = {schema: place for place, schema in enumerate(_SEARCH_ORDER)}
-        return sorted((Table(*row) for row in found), key=lambda t: (rank.get(t.schema, len(rank)), t.schema, t.name))
+        parts = {part for name in DERIVED_TABLES for part in Name("main", name).parts[1:]}
+        shown = (
+            Table(schema, name, comment, is_view and not (self._viewed and Name(schema, name).is_derived))
+            for schema, name, comment, is_view in found
+            if (schema, name) not in parts
+        )
+        return sorted(shown, key=lambda t: (rank.get(t.schema, len(rank)), t.schema, t.name))
+
+    def unsorted(self, name: str) -> str:
+        """SQL for a derived table in a query that needs no order of rows, and so is spared the sort."""
+        return f"{CATALOG}.{unsorted_view(name)} AS {identifier(name)}" if self._viewed else identifier(name)
 
     def table(self, name: str) -> Table:
         """The table of this name. The schema may be left out: `coefficients` is `results.coefficients`."""

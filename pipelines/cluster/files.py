@@ -11,7 +11,8 @@ import polars as pl
 
 from sojourn.pipelines.cluster.connection import Cluster
 from sojourn.schemas.sql import identifier
-from sojourn.transforms.histories.batch import derive_batch
+from sojourn.schemas.tables.storage import STORED
+from sojourn.transforms.histories.batch import as_declared, derive_batch
 from sojourn.transforms.plan import Piece, Plan
 from sojourn.transforms.staging.prepare import Prepared
 from sojourn.transforms.staging.stage import read_batches
@@ -29,13 +30,15 @@ def derive_on(cluster: Cluster, con: duckdb.DuckDBPyConnection, prepared: Prepar
             yield cluster.folder, number, prepared.plan
 
     for number, piece in enumerate(cluster.each(derive_shard, jobs())):
-        yield replace(piece, frames={name: _read(_file(cluster.folder, name, number)) for name in piece.tables})
+        files = {name: _file(cluster.folder, f"{STORED}.{name}", number) for name in piece.tables}
+        yield replace(piece, frames={name: _read(file) for name, file in files.items()})
 
 
 def derive_shard(folder: Path, number: int, plan: Plan) -> Piece:
     piece = derive_batch(_read(_file(folder, "source", number)), plan)
     for name, frame in piece.frames.items():
-        _write(frame, _file(folder, name, number))
+        _write(frame, _file(folder, f"{STORED}.{name}", number))
+        _write(as_declared(piece.frames, name, plan), _file(folder, name, number))
     return replace(piece, frames={})
 
 

@@ -17,7 +17,8 @@ from sojourn.pipelines.steps.state import RESULT_TABLES, new_record
 from sojourn.schemas.errors import StudyError, nearest
 from sojourn.schemas.tables.montecarlo import MONTECARLO
 from sojourn.warehouse.store.edition import Edition
-from sojourn.warehouse.store.previous import Name, Previous
+from sojourn.warehouse.store.objects import Name
+from sojourn.warehouse.store.previous import Previous
 
 # Each is a module of `models.simulation.montecarlo`.
 STUDIES = ("rates", "truncation")

@@ -10,6 +10,7 @@ from sojourn.pipelines.present.numbers import amount, counted
 from sojourn.pipelines.present.results import Model, chosen_models, load_models, named, unknown_model
 from sojourn.pipelines.present.states import state_tables
 from sojourn.schemas.errors import StudyError, listing
+from sojourn.schemas.tables.derived import DERIVED_TABLES
 from sojourn.warehouse.reading import Table, Warehouse
 
 # More models than this get a row each at the end of a run.
@@ -103,7 +104,8 @@ def _table(warehouse: Warehouse, table: Table) -> Iterator[Block]:
 
 
 def _n_rows(warehouse: Warehouse, table: Table) -> int:
-    return int(warehouse.rows(f"SELECT count(*) FROM {table.sql}")[0][0])
+    rows = warehouse.unsorted(table.name) if table.label in DERIVED_TABLES else table.sql
+    return int(warehouse.rows(f"SELECT count(*) FROM {rows}")[0][0])
 
 
 def _next(run: sample.PublishedRun, models: Sequence[Model], target: str) -> Iterator[Block]:

@@ -8,6 +8,9 @@ import duckdb
 import numpy as np
 import polars as pl
 
+from sojourn.schemas.tables.declaration import Declaration
+from sojourn.schemas.tables.storage import STORED
+
 # DuckDB writes whole row groups straight to the file, in parallel; the rest of an insert it logs and writes again.
 _ROW_GROUP = 122_880
 # Past this many columns, rows cost too much memory to wait for a whole row group.
@@ -17,7 +20,7 @@ _WIDE = 40
 class Appender:
     """One table's rows, on a connection of its own: an insert leaves cores idle as it starts and ends."""
 
-    def __init__(self, cursor: duckdb.DuckDBPyConnection, table: str, pool: ThreadPoolExecutor) -> None:
+    def __init__(self, cursor: duckdb.DuckDBPyConnection, table: Declaration, pool: ThreadPoolExecutor) -> None:
         self._cursor, self._table, self._pool = cursor, table, pool
         self._waiting: pl.DataFrame | None = None
         self._running: Future[None] | None = None
@@ -33,19 +36,22 @@ class Appender:
     def _add(self, frame: pl.DataFrame, last: bool) -> None:
         import pyarrow as pa
 
+        frame = frame.drop(column.name for column in self._table.columns if column.computed)
         frame = frame if self._waiting is None else pl.concat([self._waiting, frame])
         ready = frame.height if last or frame.width > _WIDE else frame.height - frame.height % _ROW_GROUP
         if ready:
             # One Arrow batch for each row group: a split one is stored split, and the next checkpoint writes it again.
             groups = (group.rechunk() for group in frame.head(ready).iter_slices(_ROW_GROUP))
             rows = pa.concat_tables(group.to_arrow(compat_level=pl.CompatLevel.newest()) for group in groups)
-            self._cursor.from_arrow(rows).insert_into(f"main.{self._table}")
+            self._cursor.from_arrow(rows).insert_into(f"{STORED}.{self._table.name}")
         # A gather, since a slice would keep the whole batch alive.
         self._waiting = frame[np.arange(ready, frame.height)] if ready else frame
 
 
 @contextmanager
-def appending(con: duckdb.DuckDBPyConnection, tables: Iterable[str], threads: int) -> Iterator[dict[str, Appender]]:
+def appending(
+    con: duckdb.DuckDBPyConnection, tables: Iterable[Declaration], threads: int
+) -> Iterator[dict[str, Appender]]:
     """An appender for each table. Nothing is committed unless every append succeeds."""
     with ExitStack() as stack:
         # Closing a cursor rolls back what it has not committed.
@@ -53,7 +59,7 @@ def appending(con: duckdb.DuckDBPyConnection, tables: Iterable[str], threads: in
         for cursor in cursors.values():
             cursor.begin()
         pool = stack.enter_context(ThreadPoolExecutor(min(threads, 2)))  # each insert is itself parallel
-        appenders = {table: Appender(cursor, table, pool) for table, cursor in cursors.items()}
+        appenders = {table.name: Appender(cursor, table, pool) for table, cursor in cursors.items()}
         yield appenders
         for appender in appenders.values():
             appender.wait()

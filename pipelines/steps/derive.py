@@ -16,6 +16,7 @@ from sojourn.schemas.ingested import Ingested
 from sojourn.schemas.study import Study
 from sojourn.schemas.study.variables import link_table
 from sojourn.schemas.tables.derived import DERIVED_TABLES
+from sojourn.schemas.tables.storage import STORED
 from sojourn.transforms.diagnostics import Diagnosed, diagnose
 from sojourn.transforms.histories.batch import derive_batch
 from sojourn.transforms.ledger import Ledger
@@ -24,6 +25,7 @@ from sojourn.transforms.staging.prepare import Prepared, keeping_order, stage_so
 from sojourn.transforms.staging.stage import STAGED, read_batches
 from sojourn.transforms.validation import check_tables
 from sojourn.warehouse.connection import transaction
+from sojourn.warehouse.store.objects import Name, drop
 
 __all__ = ["Check", "Derived", "Diagnosed", "Prepared", "derive", "diagnose", "prepare", "store", "validate"]
 
@@ -38,10 +40,10 @@ def prepare(con: duckdb.DuckDBPyConnection, study: Study, ingested: Ingested, re
     except DataError as error:
         files = listing((Path(file.path).name for file in ingested.files if not file.joined), 3)
         raise DataError(f"{files}: {error}" if files else str(error)) from None
-    tables = prepared.plan.tables
-    stale = [f"DROP TABLE IF EXISTS main.{name}" for name in DERIVED_TABLES if name not in tables]
     with transaction(con):
-        con.execute(";\n".join([*stale, *(table.create() for table in tables.values())]))
+        drop(con, (part for name in DERIVED_TABLES for part in Name("main", name).parts))
+        con.execute(f"CREATE SCHEMA IF NOT EXISTS {STORED}")
+        con.execute(";\n".join(table.create() for table in prepared.plan.tables.values()))
     return prepared
 
 
@@ -54,7 +56,8 @@ def store(con: duckdb.DuckDBPyConnection, prepared: Prepared, pieces: Iterable[P
     """Append the piece of each of `prepared.cuts`, in their order, wherever it was derived."""
     ledger, total = Ledger(prepared), prepared.outline.n_persons
     resources.progress("Deriving spells", 0, total)
-    with keeping_order(con), appending(con, prepared.plan.tables, resources.threads) as tables:
+    stored = [table.own for table in prepared.plan.tables.values()]
+    with keeping_order(con), appending(con, stored, resources.threads) as tables:
         for cut, piece in zip(prepared.cuts, pieces, strict=True):
             ledger.add(piece)
             for name in list(piece.frames):

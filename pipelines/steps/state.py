@@ -21,7 +21,8 @@ from sojourn.schemas.study.analysis import ANALYSIS
 from sojourn.schemas.tables.diagnostics import DIAGNOSTICS
 from sojourn.schemas.tables.results import RESULTS
 from sojourn.warehouse.store.edition import Edition
-from sojourn.warehouse.store.previous import Name, StepRecord
+from sojourn.warehouse.store.objects import Name
+from sojourn.warehouse.store.previous import StepRecord
 from sojourn.warehouse.store.workspace import RunRecord
 
 if TYPE_CHECKING:
@@ -167,7 +168,8 @@ class Run:
     def rows_of(self, table: str) -> int | None:
         """The rows of `schema.table` in the private copy, or None if there is no such table."""
         try:
-            return int(self.con.execute(f"SELECT count(*) FROM {Name(*table.split('.', 1)).sql}").fetchall()[0][0])
+            stored = Name(*table.split(".", 1)).stored
+            return int(self.con.execute(f"SELECT count(*) FROM {stored.sql}").fetchall()[0][0])
         except duckdb.CatalogException:
             return None
 

@@ -21,11 +21,22 @@ class Column:
     in_runs: bool = False
     # Further checks, each a name and a condition in SQL, which may use the row's other columns.
     rules: tuple[tuple[str, str], ...] = ()
+    # Whether it is stored as an ENUM of its values.
+    coded: bool = False
+    # SQL by which DuckDB works it out from the row's other columns, if it is not stored.
+    computed: str | None = None
+
+    @property
+    def is_listed(self) -> bool:
+        """Whether it is text with declared values."""
+        return self.type == "VARCHAR" and bool(self.values)
 
     @property
     def definition(self) -> str:
-        hint = " USING COMPRESSION rle" if self.in_runs and self.type != "VARCHAR" else ""
-        return f"{identifier(self.name)} {self.type}{hint}"
+        kind = f"ENUM({', '.join(map(literal, self.values or ()))})" if self.coded else self.type
+        if self.computed:
+            return f"{identifier(self.name)} {kind} GENERATED ALWAYS AS ({self.computed})"
+        return f"{identifier(self.name)} {kind}" + " USING COMPRESSION rle" * (self.in_runs and kind != "VARCHAR")
 
 
 @dataclass(frozen=True)
@@ -41,11 +52,13 @@ class Declaration:
 
     def create(self, schema: str = "main") -> str:
         """SQL that makes the table anew, empty and commented."""
-        table = f"{identifier(schema)}.{identifier(self.name)}"
         columns = ", ".join(column.definition for column in self.columns)
-        comments = (
-            f"COMMENT ON COLUMN {table}.{identifier(column.name)} IS {literal(column.comment)}"
-            for column in self.columns
-        )
-        made = f"CREATE OR REPLACE TABLE {table} ({columns})"
-        return ";\n".join([made, f"COMMENT ON TABLE {table} IS {literal(self.comment)}", *comments])
+        made = f"CREATE OR REPLACE TABLE {identifier(schema)}.{identifier(self.name)} ({columns})"
+        return ";\n".join([made, *self.comments(schema)])
+
+    def comments(self, schema: str, kind: str = "TABLE") -> list[str]:
+        table = f"{identifier(schema)}.{identifier(self.name)}"
+        return [
+            f"COMMENT ON {kind} {table} IS {literal(self.comment)}",
+            *(f"COMMENT ON COLUMN {table}.{identifier(one.name)} IS {literal(one.comment)}" for one in self.columns),
+        ]

@@ -39,6 +39,7 @@ class Shape:
     varying: tuple[Column, ...] = ()
     # Those of DESIGN that the study declares.
     design: tuple[Column, ...] = ()
+    weight_by_wave: bool = False
     # INTEGER where every time is whole, else DOUBLE.
     clock: str = "INTEGER"
     recurrence_clock: str = "INTEGER"
@@ -116,12 +117,10 @@ def _prev_duration(shape: Shape) -> Column:
     return _time("prev_duration", shape.clock, "Duration of the spell before; NULL if first or right after a gap", True)
 
 
-def _with_runs(columns: tuple[Column, ...], shape: Shape) -> tuple[Column, ...]:
-    """Mark what a long table repeats from its person or its spell."""
-    repeated = ("person_no", "spell", "episode", "width", "left_censored", "after_gap", "prev_duration")
-    # Only a weight by wave may be NULL, in `persons`.
-    of_person = (*shape.fixed, *(column for column in shape.design if not column.nullable))
-    return tuple(replace(column, in_runs=column.name in repeated or column in of_person) for column in columns)
+def _with_runs(columns: tuple[Column, ...]) -> tuple[Column, ...]:
+    """Mark what a long table repeats from its person or its spell, and what only a spell's last row has."""
+    repeated = ("person_no", "spell", "state", "episode", "width", "left_censored", "after_gap", "prev_duration")
+    return tuple(replace(column, in_runs=column.name in (*repeated, "event", "next_state")) for column in columns)
 
 
 def _persons(shape: Shape) -> Declaration:
@@ -148,7 +147,7 @@ def _person_wave(shape: Shape) -> Declaration:
     return Declaration(
         "person_wave",
         "A row for each wave at which a person was observed",
-        _with_runs(columns, shape),
+        _with_runs(columns),
         ("person_id", "wave"),
     )
 
@@ -212,7 +211,7 @@ def _periods(shape: Shape) -> Declaration:
         *_carried(shape, "at the period's start"),
     )
     comment = "A row for each step from one wave to the next that a spell was at risk of ending in"
-    return Declaration("person_spell_period", comment, _with_runs(columns, shape), ("person_id", "spell", "period"))
+    return Declaration("person_spell_period", comment, _with_runs(columns), ("person_id", "spell", "period"))
 
 
 def _recurrence(shape: Shape, direction: str) -> Declaration:

@@ -41,7 +41,7 @@ def polars_schema(table: Declaration) -> pl.Schema:
 @lru_cache(maxsize=32)
 def batch_schema(table: Declaration) -> pl.Schema:
     """The types of a batch, where text with declared values is an Enum: one byte a row where a string takes 16."""
-    listed = (column for column in table.columns if column.type == "VARCHAR" and column.values)
+    listed = (column for column in table.columns if column.is_listed)
     return pl.Schema({**polars_schema(table), **{c.name: pl.Enum(map(str, c.values or ())) for c in listed}})
 
 

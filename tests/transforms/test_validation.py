@@ -24,28 +24,32 @@ def built():
     return build(FRAME, design=DESIGN)
 
 
+GIVEN = "COLUMNS(lambda name: name NOT IN ('period', 't_stop'))"
 BREAKS = [
-    *((table, "key_unique", f"INSERT INTO {table} FROM {table} LIMIT 1") for table in declare(Shape(n_replicates=1))),
     *(
-        (table, "counts_reconcile", f"DELETE FROM {table} WHERE person_no = 3")
+        (table, "key_unique", f"INSERT INTO _stored.{table} SELECT {GIVEN} FROM _stored.{table} LIMIT 1")
+        for table in declare(Shape(n_replicates=1))
+    ),
+    *(
+        (table, "counts_reconcile", f"DELETE FROM _stored.{table} WHERE person_no = 3")
         for table in declare(Shape(n_replicates=1))
     ),
     ("raw.source", "counts_reconcile", "DELETE FROM raw.source WHERE id = '1'"),
-    ("persons", "spells_match", "UPDATE spells SET person_id = '9' WHERE person_no = 2"),
-    ("spells", "no_overlap", "UPDATE spells SET start_wave = 2 WHERE person_no = 1 AND spell = 2"),
-    ("spells", "times_agree", "UPDATE spells SET upper = 9 WHERE event = 0"),
+    ("persons", "spells_match", "UPDATE _stored.spells SET person_no = 1 WHERE person_no = 2 AND spell = 1"),
+    ("spells", "no_overlap", "UPDATE _stored.spells SET start_wave = 2 WHERE person_no = 1 AND spell = 2"),
+    ("spells", "times_agree", "UPDATE _stored.spells SET upper = 9 WHERE event = 0"),
     (
         "person_spell_period",
         "time_adds_up",
-        "UPDATE person_spell_period SET width = 2 WHERE person_no = 3 AND period = 2",
+        "UPDATE _stored.person_spell_period SET width = 2 WHERE person_no = 3 AND t_start = 1",
     ),
     (
         "person_spell_period",
         "event_is_last",
-        "UPDATE person_spell_period SET event = 2 - period WHERE person_no = 1 AND spell = 1",
+        "UPDATE _stored.person_spell_period SET event = 2 - period WHERE person_no = 1 AND spell = 1",
     ),
-    ("backward_recurrence", "times_agree", "UPDATE backward_recurrence SET time = time + 1"),
-    ("forward_recurrence", "times_agree", "UPDATE forward_recurrence SET event = 1 - event"),
+    ("backward_recurrence", "times_agree", "UPDATE _stored.backward_recurrence SET time = time + 1"),
+    ("forward_recurrence", "times_agree", "UPDATE _stored.forward_recurrence SET event = 1 - event"),
 ]
 
 
@@ -81,7 +85,7 @@ def test_ranges_of_persons_miss_nobody(built, monkeypatch, person):
     monkeypatch.setattr(validation, "_SPELLS_AT_ONCE", 1)
     built.con.begin()
     try:
-        built.con.execute(f"UPDATE spells SET lower = 99 WHERE spell = 1 AND person_no = {person}")
+        built.con.execute(f"UPDATE _stored.spells SET lower = 99 WHERE spell = 1 AND person_no = {person}")
         with pytest.raises(SojournError, match=r"times_agree \(1 at fault"):
             validate(built.con, built.study, built.derived)
     finally:

@@ -5,13 +5,16 @@ from itertools import pairwise
 
 import duckdb
 import polars as pl
+import polars.selectors as cs
 
 from sojourn.schemas.derived import Derived
 from sojourn.schemas.limits import MAX_PERIODS_PER_SPELL
 from sojourn.schemas.outline import Outline
+from sojourn.schemas.sql import identifier
 from sojourn.schemas.study import Study
-from sojourn.schemas.tables.derived import ATTRITION
+from sojourn.schemas.tables.derived import ATTRITION, DERIVED_TABLES
 from sojourn.schemas.tables.diagnostics import DIAGNOSTICS
+from sojourn.schemas.tables.storage import stored_table, unsorted_view
 from sojourn.schemas.tables.validation import check_frame, polars_schema
 from sojourn.transforms.diagnostics.cautions import THIN, cautions
 from sojourn.transforms.diagnostics.misreports import STEPS, misreports
@@ -69,8 +72,12 @@ def diagnose(con: duckdb.DuckDBPyConnection, study: Study, derived: Derived) -> 
 def _fetch(con: duckdb.DuckDBPyConnection, name: str, **parts: object) -> pl.DataFrame:
     counted = "design_frequency" in con.table("persons").columns
     people, count = ("design_frequency", "sum(design_frequency)::BIGINT") if counted else ("1", "count(*)")
+    source = stored_table
+    if counted or parts.get("weight") == "weight":
+        source = identifier if name == "returns" else unsorted_view
+    parts |= {table: source(table) for table in DERIVED_TABLES}
     cells: pl.DataFrame = con.sql(queries("diagnostics")[name].format(people=people, count=count, **parts)).pl()
-    return cells
+    return cells.with_columns(cs.by_dtype(pl.Categorical, pl.Enum).cast(pl.String))
 
 
 def _step(outline: Outline) -> int | None:

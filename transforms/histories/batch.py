@@ -1,9 +1,12 @@
 """One batch of whole persons, from staged rows to tables. Pure, so that any worker can run it."""
 
+from collections.abc import Mapping
+
 import polars as pl
 
 from sojourn.schemas.tables.declaration import Declaration
-from sojourn.schemas.tables.validation import batch_schema, check_frame
+from sojourn.schemas.tables.storage import LENDERS
+from sojourn.schemas.tables.validation import batch_schema, check_frame, polars_schema
 from sojourn.transforms.histories.durations import duration_tables
 from sojourn.transforms.histories.periods import panel_periods
 from sojourn.transforms.histories.person_periods import period_tables
@@ -37,8 +40,14 @@ def derive_batch(batch: pl.DataFrame, plan: Plan) -> Piece:
         frames["replicate_weights"] = replicate_weights(batch, waves, plan)
 
     for name, rows in frames.items():
-        table = plan.tables[name]
-        frames[name] = _typed(table, _own_columns(rows, table, plan) | _of_persons(rows, table, batch, people, plan))
+        table = plan.tables[name].own
+        columns = _own_columns(rows, table, plan)
+        if name == "persons":
+            columns |= people.to_dict()
+        elif name == "spells" and "batch_row" in rows:
+            # In the durations layout a person's values may differ between their spells.
+            columns |= batch.select("person_no", *carried(batch, plan))[rows["batch_row"]].to_dict()
+        frames[name] = _typed(table, columns)
         if rows.height >= CHECKED_AT_ONCE:
             check_frame(table, frames[name])
     piece.tables = list(frames)
@@ -47,24 +56,21 @@ def derive_batch(batch: pl.DataFrame, plan: Plan) -> Piece:
     return piece
 
 
+def as_declared(frames: Mapping[str, pl.DataFrame], name: str, plan: Plan) -> pl.DataFrame:
+    """A batch's rows of a table as users see them, with what other tables lend it."""
+    rows, storage = frames[name], plan.tables[name]
+    for lender, key in LENDERS.items():
+        if lent := [column for column, holder in storage.lent.items() if holder == lender]:
+            rows = rows.join(frames[lender].select(*key, *lent), on=key, how="left", maintain_order="left")
+    return rows.select(storage.table.names).cast(polars_schema(storage.table))
+
+
 def _own_columns(rows: pl.DataFrame, table: Declaration, plan: Plan) -> dict[str, pl.Series]:
     """The table's columns that are not a person's, under their names in it."""
     staged = {name: f"varying_{at}" for at, name in enumerate(plan.outline.varying)}
     if "wave_weight" in rows:
         staged["weight"] = "period_weight" if "period_weight" in rows and table.name != "person_wave" else "wave_weight"
     return {name: rows[staged.get(name, name)] for name in table.names if staged.get(name, name) in rows}
-
-
-def _of_persons(
-    rows: pl.DataFrame, table: Declaration, batch: pl.DataFrame, people: pl.DataFrame, plan: Plan
-) -> dict[str, pl.Series]:
-    """A person's id, fixed covariates and design columns, repeated for each row. Only this step attaches them."""
-    if "batch_row" in rows:
-        # In the durations layout they may differ between a person's spells.
-        source, index = batch.select("person_id", *carried(batch, plan)), rows["batch_row"]
-    else:
-        source, index = people.drop("person_no"), (rows["person_no"] - people["person_no"][0]).cast(pl.UInt32)
-    return {column.name: column[index] for column in source if column.name in table.names}
 
 
 def _typed(table: Declaration, columns: dict[str, pl.Series]) -> pl.DataFrame:

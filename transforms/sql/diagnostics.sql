@@ -2,14 +2,14 @@
 -- A row stands for `people` people: 1, or its [design] frequency.
 
 -- waves: people, and their weight, in each state at each wave
-SELECT wave, state, {count} AS n, sum({weight} * {people}) AS weight FROM person_wave GROUP BY ALL
+SELECT wave, state, {count} AS n, sum({weight} * {people}) AS weight FROM {person_wave} GROUP BY ALL
 
 -- spans: people by their first and last wave
-SELECT first_wave, last_wave, {count} AS n, sum(n_waves * {people})::BIGINT AS n_waves FROM persons WHERE n_waves > 0 GROUP BY ALL
+SELECT first_wave, last_wave, {count} AS n, sum(n_waves * {people})::BIGINT AS n_waves FROM {persons} WHERE n_waves > 0 GROUP BY ALL
 
 -- returns: people observed at a wave who were observed earlier, but not at the wave before; rows are stored in order
 SELECT wave, {count} AS returned
-FROM (SELECT *, lag(person_no) OVER () AS person_before, lag(wave) OVER () AS wave_before FROM person_wave)
+FROM (SELECT *, lag(person_no) OVER () AS person_before, lag(wave) OVER () AS wave_before FROM {person_wave})
 WHERE person_no = person_before AND wave - wave_before > {least_step} AND NOT ({is_step})
 GROUP BY wave
 
@@ -17,7 +17,7 @@ GROUP BY wave
 SELECT
     state, next_state, event, left_censored, {seam} AS seam, floor(period)::BIGINT AS period,
     width = {step} AS one_step, {count} AS n
-FROM person_spell_period GROUP BY ALL
+FROM {person_spell_period} GROUP BY ALL
 
 -- censoring: spells in each state that lack a start or an end
 SELECT
@@ -27,7 +27,7 @@ SELECT
     sum((1 - event) * {people}) / {count} AS right_censored_share,
     sum(if(censor_reason = 'attrition', {people}, 0))::BIGINT AS lost,
     sum(if(censor_reason = 'gap', {people}, 0))::BIGINT AS gaps
-FROM spells GROUP BY state
+FROM {spells} GROUP BY state
 
 -- misreports: spells entered from another state, by whether they return to it and, for the short ones, their waves
 SELECT
@@ -36,6 +36,6 @@ SELECT
     CASE WHEN end_wave - start_wave <= {short} THEN end_wave END AS end_wave,
     {count} AS n
 FROM (
-    FROM spells WHERE prev_state <> state AND censor_reason IS DISTINCT FROM 'absorbing'
+    FROM {spells} WHERE prev_state <> state AND censor_reason IS DISTINCT FROM 'absorbing'
 )
 GROUP BY ALL

@@ -3,13 +3,11 @@
 
 -- persons: every row of persons against the spells
 WITH counted AS (
-    SELECT person_no, count(*) AS n, min(person_id) AS low_id, max(person_id) AS high_id
-    FROM spells WHERE person_no BETWEEN $low AND $high GROUP BY person_no
+    SELECT person_no, count(*) AS n
+    FROM _stored.spells WHERE person_no BETWEEN $low AND $high GROUP BY person_no
 )
-SELECT count(*) FILTER (
-    n_spells IS DISTINCT FROM coalesce(n, 0) OR low_id <> person_id OR high_id <> person_id
-) AS spells_match
-FROM (SELECT person_no, person_id, n_spells FROM persons WHERE person_no BETWEEN $low AND $high)
+SELECT count(*) FILTER (n_spells IS DISTINCT FROM coalesce(n, 0)) AS spells_match
+FROM (SELECT person_no, n_spells FROM _stored.persons WHERE person_no BETWEEN $low AND $high)
 FULL JOIN counted USING (person_no)
 
 -- spells: each spell against itself and the one stored before it
@@ -25,7 +23,7 @@ FROM (
     SELECT
         person_no, start_wave, end_wave, entry, duration, lower, upper, event, next_state, censor_reason,
         lag(person_no) OVER () AS person_before, lag(end_wave) OVER () AS end_before
-    FROM spells WHERE person_no BETWEEN $low AND $high
+    FROM _stored.spells WHERE person_no BETWEEN $low AND $high
 )
 
 -- person_spell_period: each spell's periods against the spell
@@ -33,7 +31,7 @@ WITH summed AS (
     SELECT
         person_no, spell, sum(width) AS time, min(t_start) AS opens, max(t_stop) AS closes, sum(event) AS events,
         min(CASE WHEN event = 1 THEN t_stop END) AS event_time, 1e-6 * count(*) AS slack
-    FROM person_spell_period WHERE person_no BETWEEN $low AND $high GROUP BY person_no, spell
+    FROM _stored.person_spell_period WHERE person_no BETWEEN $low AND $high GROUP BY person_no, spell
 )
 SELECT
     count(*) FILTER (
@@ -45,7 +43,7 @@ FROM (
     SELECT
         person_no, spell, entry, duration, event,
         CASE WHEN censor_reason = 'absorbing' THEN 0 ELSE duration - entry END AS at_risk
-    FROM spells WHERE person_no BETWEEN $low AND $high
+    FROM _stored.spells WHERE person_no BETWEEN $low AND $high
 )
 FULL JOIN summed USING (person_no, spell)
 
@@ -53,4 +51,4 @@ FULL JOIN summed USING (person_no, spell)
 SELECT count(*) FILTER (
     (event = 1) <> (upper IS NOT NULL) OR lower > upper OR abs(time - coalesce(lower / 2 + upper / 2, lower)) > 1e-6
 ) AS times_agree
-FROM {table} WHERE person_no BETWEEN $low AND $high
+FROM _stored.{table} WHERE person_no BETWEEN $low AND $high

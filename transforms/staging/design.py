@@ -61,11 +61,12 @@ def add_design(stage: Stage, calendar: list[int]) -> None:
 
 def design_shape(stage: Stage, shape: Shape) -> Shape:
     terms = stage.terms
-    columns = [replace(WEIGHT, nullable=True)] * ("wave_weight" in terms) + [one for one in DESIGN if one.name in terms]
+    columns = [WEIGHT] * ("wave_weight" in terms) + [one for one in DESIGN if one.name in terms]
     return replace(
         shape,
         design=tuple(columns),
         n_replicates=len(terms["replicates"].columns or ()) if "replicates" in terms else 0,
+        weight_by_wave="wave_weight" in terms,
         replicates_by_wave={"replicates", "wave_weight"} <= set(terms),
     )
 

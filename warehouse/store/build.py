@@ -8,9 +8,11 @@ from sojourn.schemas.errors import StudyError, listing
 from sojourn.schemas.sql import identifier, literal
 from sojourn.schemas.tables.declaration import Declaration
 from sojourn.schemas.tables.meta import META, with_history
+from sojourn.schemas.tables.storage import STORED
 from sojourn.warehouse.connection import CATALOG, Connection, transaction
 from sojourn.warehouse.store import versions
-from sojourn.warehouse.store.previous import Fingerprint, Name, Previous, fingerprint, owned_tables
+from sojourn.warehouse.store.objects import Entry, Name, drop, objects
+from sojourn.warehouse.store.previous import Fingerprint, Previous, fingerprint, owned_tables
 
 if TYPE_CHECKING:
     import polars as pl
@@ -30,18 +32,18 @@ class Build:
         self._lasting = set(lasting)
         self._lay_out(lasting)
         self._owned = set(owned_tables(con))
-        objects = self._objects()
-        self._refuse_clash(name for name in self._owned if name in objects and objects[name] is None)
-        # The catalog gives a table a new number when it is replaced.
-        self._theirs = {name: oid for name, oid in objects.items() if name not in self._owned | self._lasting}
+        catalog, viewed = objects(con), previous.version >= versions.VIEWS
+        self._refuse_clash(name for name in self._owned & catalog.keys() if _is_theirs(name, catalog[name], viewed))
+        ours = self._lasting | {part for name in self._owned for part in (name.parts if viewed else [name])}
+        self._theirs = {name: entry for name, entry in catalog.items() if name not in ours}
 
     def drop(self, schemas: Collection[str]) -> None:
         """Drop Sojourn's tables in these schemas, and free their blocks for the tables that replace them."""
         stale = [name for name in self._owned if name.schema in schemas]
         for name in stale:
-            self.con.execute(f"DROP TABLE IF EXISTS {name.sql}")
             self._kept.pop(name, None)
         if stale:
+            drop(self.con, (part for name in stale for part in name.parts))
             self.con.execute("CHECKPOINT")
 
     def drop_unlisted(self, schema: str, tables: Collection[str]) -> None:
@@ -70,11 +72,11 @@ class Build:
 
     def record(self, run_id: int, meta: Mapping[str, Sequence[Sequence[object]]]) -> None:
         """Add the run to `history` and `meta`. Each row of `meta` has every declared column, in order."""
-        objects = self._objects()
-        self._refuse_clash(name for name, oid in self._theirs.items() if objects.get(name, -1) != oid)
-        ours = sorted(objects.keys() - self._theirs.keys() - self._lasting)
+        catalog = objects(self.con)
+        self._refuse_clash(name for name, entry in self._theirs.items() if catalog.get(name) != entry)
+        ours = sorted(catalog.keys() - self._theirs.keys() - self._lasting)
         prints: dict[Name, Fingerprint] = {
-            name: self._kept.get(name) or fingerprint(self.con, name) for name in ours if objects[name] is not None
+            name: self._kept.get(name) or fingerprint(self.con, name, catalog) for name in ours if name.schema != STORED
         }
         tables = [(run_id, *name, *found) for name, found in prints.items()]
         with transaction(self.con):
@@ -114,18 +116,15 @@ class Build:
         with transaction(self.con):
             self.con.execute(";\n".join(statements))
 
-    def _objects(self) -> dict[Name, int | None]:
-        """Each table with its number in the catalog, and each view with None."""
-        found = self.con.execute(
-            f"""SELECT schema_name, table_name, table_oid FROM duckdb_tables() WHERE database_name = '{CATALOG}'
-            UNION ALL
-            SELECT schema_name, view_name, NULL FROM duckdb_views()
-            WHERE database_name = '{CATALOG}' AND NOT internal"""
-        ).fetchall()
-        return {Name(schema, table): oid for schema, table, oid in found}
-
     def _refuse_clash(self, names: Iterable[Name]) -> None:
         if clashing := [f"{name.schema}.{name.table}" for name in names]:
             raise StudyError(
                 f"{self._path}: your own {listing(clashing)} has a name that this run needs. Rename it, and run again."
             )
+
+
+def _is_theirs(name: Name, entry: Entry, viewed: bool) -> bool:
+    """Whether someone has put an object of their own in the place of Sojourn's, and not just changed it."""
+    if viewed and name.is_derived:
+        return STORED not in (entry.view or "")
+    return entry.view is not None

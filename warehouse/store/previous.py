@@ -1,27 +1,20 @@
 """What the published warehouse offers to the next run."""
 
 import hashlib
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import duckdb
 
-from sojourn.schemas.sql import identifier
 from sojourn.schemas.tables.meta import PUBLISHED
 from sojourn.warehouse.connection import Connection, open_read_only
 from sojourn.warehouse.store import versions
+from sojourn.warehouse.store.objects import Entry, Name, objects
 
 LAST_PUBLISHED = f"(SELECT max(run_id) FROM meta.runs WHERE status IN {PUBLISHED})"
-
-
-class Name(NamedTuple):
-    schema: str
-    table: str
-
-    @property
-    def sql(self) -> str:
-        return f"{identifier(self.schema)}.{identifier(self.table)}"
 
 
 class Fingerprint(NamedTuple):
@@ -74,7 +67,7 @@ class Previous:
                 steps = {step: StepRecord(*rest) for step, *rest in con.execute(query).fetchall()}
             except duckdb.ProgrammingError:  # someone dropped the record, so nothing can be trusted
                 return cls(version, last)
-            altered = () if untouched else tuple(name for name in tables if _differs(con, name, tables[name]))
+            altered = () if untouched else tuple(_altered(con, tables))
         return cls(version, last, steps, tables, altered)
 
     def intact(self, schema: str) -> bool:
@@ -86,16 +79,20 @@ def owned_tables(con: Connection) -> dict[Name, Fingerprint]:
     return {Name(*row[:2]): Fingerprint(*row[2:]) for row in con.execute(query).fetchall()}
 
 
-def fingerprint(con: Connection, name: Name) -> Fingerprint:
-    """A hash of a table's columns, values and row order."""
-    columns = [column[:2] for column in con.execute(f"FROM {name.sql} LIMIT 0").description]
+def fingerprint(con: Connection, name: Name, catalog: Mapping[Name, Entry]) -> Fingerprint:
+    """A hash of a table's columns, values and row order, and of the views that show them."""
+    table = name.stored.sql
+    columns = [column[:2] for column in con.execute(f"FROM {table} LIMIT 0").description]
     con.fetchall()
-    [(n_rows, cells)] = con.execute(f"SELECT count(*), bit_xor(hash(rowid, *COLUMNS(*))) FROM {name.sql}").fetchall()
-    return Fingerprint(n_rows, hashlib.sha256(repr((columns, cells)).encode()).hexdigest()[:16])
+    [(n_rows, cells)] = con.execute(f"SELECT count(*), bit_xor(hash(rowid, *COLUMNS(*))) FROM {table}").fetchall()
+    views = [catalog[part].view for part in name.parts if part in catalog]
+    return Fingerprint(n_rows, hashlib.sha256(repr((columns, cells, views)).encode()).hexdigest()[:16])
 
 
-def _differs(con: Connection, name: Name, known: Fingerprint) -> bool:
-    try:
-        return fingerprint(con, name) != known
-    except duckdb.ProgrammingError:
-        return True
+def _altered(con: Connection, tables: Mapping[Name, Fingerprint]) -> Iterator[Name]:
+    catalog = objects(con)
+    for name, known in tables.items():
+        with suppress(duckdb.ProgrammingError):
+            if fingerprint(con, name, catalog) == known:
+                continue
+        yield name

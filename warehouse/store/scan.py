@@ -3,7 +3,7 @@
 import re
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 
 import duckdb
@@ -12,20 +12,37 @@ import polars as pl
 from sojourn.schemas.errors import StudyError, nearest
 from sojourn.schemas.sql import identifier, mentioned
 from sojourn.schemas.tables.derived import OF_SPELLS, PERIODS, PERIODS_OF_SPELLS
+from sojourn.schemas.tables.storage import stored_table, unsorted_view
 from sojourn.warehouse.faults import unknown_column
 
 _CURSORS = threading.Lock()
-_VIEW = "FROM duckdb_views() WHERE view_name = ?"
-_OF_SPELLS = f"(SELECT person_no, spell, {', '.join(OF_SPELLS)} FROM spells)"
-_JOINED = f"(FROM {PERIODS} JOIN {_OF_SPELLS} USING (person_no, spell))"
+_PERSON = "_person of the row"
+_OF_SPELLS = f"(SELECT person_no, spell, {', '.join(OF_SPELLS)} FROM {unsorted_view('spells')})"
+_JOINED = f"(FROM {unsorted_view(PERIODS)} JOIN {_OF_SPELLS} USING (person_no, spell))"
 
 
 class Scan:
+    """Of a table in the warehouse. On a worker a view of that name holds a shard, with all of its columns."""
+
     def __init__(self, con: duckdb.DuckDBPyConnection, table: str) -> None:
         self._con, self._table = con, table
-        # On a worker, a shard of the joined table is a view of that name.
-        joined = table == PERIODS_OF_SPELLS and not con.execute(_VIEW, [table]).fetchall()
-        self._from, self._order = (_JOINED, " ORDER BY person_no, spell, period") if joined else (identifier(table), "")
+        # Every column, in any order of rows; and the columns that need no join, in the order of the key.
+        self._from = self._own_from = identifier(table)
+        self._own: list[str] = []
+        self._of_persons: list[str] = []
+        name = self._name = PERIODS if table == PERIODS_OF_SPELLS else table
+        with suppress(duckdb.CatalogException):
+            own, persons, spells = (con.sql(f"FROM {stored_table(one)} LIMIT 0") for one in (name, "persons", "spells"))
+            texts = (
+                f"CAST({identifier(column)} AS VARCHAR) AS {identifier(column)}"
+                if kind.id == "enum"
+                else identifier(column)
+                for column, kind in zip(own.columns, own.types, strict=True)
+            )
+            self._from = f"{unsorted_view(name) if name == table else _JOINED} AS {identifier(name)}"
+            self._own_from = f"(SELECT {', '.join(texts)} FROM {stored_table(name)}) AS {identifier(name)}"
+            self._own = own.columns
+            self._of_persons = [column for column in persons.columns if column not in {*own.columns, *spells.columns}]
         empty = con.sql(f"FROM {self._from} LIMIT 0")
         self.columns: list[str] = empty.columns
         self.fractional = [name for name, kind in zip(empty.columns, empty.types, strict=True) if str(kind) == "DOUBLE"]
@@ -53,17 +70,34 @@ class Scan:
     def batches(self, select: Mapping[str, str], where: str | None, rows: int) -> list[Callable[[], pl.DataFrame]]:
         """A reader for each batch of about `rows` rows. They may be called from several threads."""
         self.check(select, where)
-        found = self._con.sql(f"SELECT count(*), max(person_no) FROM {self._from}").fetchall()[0]
-        count = max(-(-found[0] // rows), 1)
-        step = -(-(found[1] or 1) // count)
-        columns = ", ".join(f"{self._one(sql)} AS {identifier(name)}" for name, sql in select.items())
-        query = f"SELECT {columns} FROM {self._from} WHERE {self._one(where or 'true')} AND person_no"
+        ((n_rows, n_persons),) = self._con.sql(f"SELECT count(*), max(person_no) FROM {self._own_from}").fetchall()
+        step = -(-(n_persons or 1) // max(-(-n_rows // rows), 1))
+        select = {name: self._one(sql) for name, sql in select.items()}
+        # Any other expression might fail for a person who has no row here.
+        plain = {self._one(identifier(name)) for name in self._of_persons} | set(map(identifier, self._of_persons))
+        plain |= {
+            self._one(f"CAST({identifier(name)} AS DOUBLE)") for name in self._of_persons if name in self.fractional
+        }
+        once = {name: sql for name, sql in select.items() if sql in plain}
+        each = {name: sql for name, sql in select.items() if name not in once} | {_PERSON: "person_no"}
+        condition, source, order = self._one(where or "true"), self._own_from, ""
+        lent = [name for name in self.columns if name not in self._own] if self._own else []
+        if any(mentioned(sql, lent) for sql in (*each.values(), condition)):
+            key = ("person_no", "spell", "period") if "spell" in self._own else ("person_no", "wave")
+            # Qualified, since an expression may be read under the name of a key.
+            parts = (f"{identifier(self._name)}.{name}" for name in key if name in self._own)
+            source, order = self._from, f" ORDER BY {', '.join(parts)}"
         place, sql = ("where", where) if where else ("an expression", "")
-        firsts = range(1, (found[1] or 1) + 1, step)
-        return [
-            partial(self._read, f"{query} BETWEEN {first} AND {first + step - 1}{self._order}", place, sql)
-            for first in firsts
-        ]
+
+        def read(first: int) -> pl.DataFrame:
+            among = f"person_no BETWEEN {first} AND {first + step - 1}"
+            frame = self._read(f"SELECT {_listed(each)} FROM {source} WHERE {condition} AND {among}{order}", place, sql)
+            if once:
+                persons = self._read(f"SELECT {_listed(once)} FROM {stored_table('persons')} WHERE {among}", place, sql)
+                frame = frame.hstack(persons.rechunk()[(frame[_PERSON] - first).cast(pl.UInt32).rechunk()])
+            return frame.select(list(select))
+
+        return [partial(read, first) for first in range(1, (n_persons or 1) + 1, step)]
 
     def _read(self, query: str, place: str, sql: str) -> pl.DataFrame:
         with _CURSORS:
@@ -93,3 +127,7 @@ class Scan:
             elif isinstance(error, duckdb.ConversionException) and "state" in mentioned(sql, self.columns):
                 cause += ". States are text: write state = '1'."
             raise StudyError(f"{place}: in {sql!r}: {cause}") from None
+
+
+def _listed(select: Mapping[str, str]) -> str:
+    return ", ".join(f"{sql} AS {identifier(name)}" for name, sql in select.items())

@@ -8,11 +8,13 @@ import duckdb
 from sojourn.schemas.errors import StudyError
 from sojourn.warehouse.connection import Connection, foreign
 
-CURRENT = 1
+CURRENT = 2
+# From this format on, the derived tables are views.
+VIEWS = 2
 
 # MIGRATIONS[n] turns format n into format n + 1. It runs on the private copy that a run builds in. It need only
-# mend meta.* and history.*, since the run rebuilds the other tables.
-MIGRATIONS: dict[int, Callable[[Connection], None]] = {}
+# mend meta.* and history.*, since the run rebuilds the other tables. Until then, every command reads the old one.
+MIGRATIONS: dict[int, Callable[[Connection], None]] = {1: lambda con: None}
 
 
 def version_of(con: Connection, path: Path) -> int:
@@ -31,13 +33,6 @@ def version_of(con: Connection, path: Path) -> int:
     if any(step not in MIGRATIONS for step in range(version, CURRENT)):
         raise StudyError(f"{path}: the warehouse has format {version}, which is unknown. Name another file.")
     return version
-
-
-def require_current(con: Connection, path: Path) -> None:
-    if (version := version_of(con, path)) < CURRENT:
-        raise StudyError(
-            f"{path}: the warehouse has the older format {version}. `sojourn run` migrates it, and keeps a backup."
-        )
 
 
 def migrate(con: Connection, version: int) -> None:

@@ -72,7 +72,7 @@ def _finish(figure: Figure, grid: Sequence[Axes], points: pl.DataFrame, size: in
 
 def _sample(subject: Subject, figure: Figure) -> str:
     weight = "weight" if subject.weighted else "1"
-    rows = f"FROM person_spell_period WHERE left_censored = 0 AND {weight} > 0"
+    rows = f"FROM {subject.warehouse.unsorted('person_spell_period')} WHERE left_censored = 0 AND {weight} > 0"
     rows += f" AND state IN ({', '.join(map(literal, subject.states[:_PANELS]))})"
     size, time = _pooled(subject, rows)
     points = subject.warehouse.polars(
@@ -124,7 +124,7 @@ def fit_points(subject: Subject, models: Sequence[Model]) -> tuple[pl.DataFrame,
     tests += ["after_gap = 0"] * bool(models[0].traits.family)
     if (one_in := _one_in(models[0])) > 1:
         tests.append(f"hash(person_no) % {one_in} = 0")
-    rows = f"FROM person_spell_period WHERE {' AND '.join(tests)}"
+    rows = f"FROM {subject.warehouse.unsorted('person_spell_period')} WHERE {' AND '.join(tests)}"
     size, time = _pooled(subject, rows)
     by_spell = "spell" in used or bool(models[0].traits.family)
     state, spell = ("''", f"least(spell, {_PANELS})") if by_spell else ("state", "least(episode, 3)")

@@ -32,9 +32,7 @@ def test_prepare_creates_every_table_empty_and_commented():
     con = load(FRAME)
     con.execute("CREATE TABLE replicate_weights (stale INTEGER)")
     prepared_on(con)
-    tables = con.sql(
-        "SELECT table_name, estimated_size FROM duckdb_tables() WHERE schema_name = 'main' AND NOT temporary"
-    )
+    tables = con.sql("SELECT table_name, estimated_size FROM duckdb_tables() WHERE schema_name = '_stored'")
     assert dict(tables.fetchall()) == dict.fromkeys(DERIVED_TABLES[:-1], 0)
     bare = f"SELECT column_name FROM duckdb_columns() WHERE table_name IN {DERIVED_TABLES} AND comment IS NULL"
     assert con.sql(bare).fetchall() == []

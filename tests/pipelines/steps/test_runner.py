@@ -142,9 +142,10 @@ def test_the_analysts_work_survives_a_rebuild(tmp_path):
     assert project.warehouse.stat().st_mode & 0o777 == 0o660
 
 
-def test_an_analysts_view_in_place_of_a_derived_table_is_not_overwritten(tmp_path):
+@pytest.mark.parametrize("kind", ["VIEW", "TABLE"])
+def test_an_analysts_own_in_place_of_a_derived_table_is_not_overwritten(tmp_path, kind):
     project = Project.published(tmp_path)
-    project.write("DROP TABLE spells; CREATE VIEW spells AS SELECT 1 AS mine")
+    project.write(f"DROP VIEW spells; CREATE {kind} spells AS SELECT 1 AS mine")
     with pytest.raises(StudyError, match=r"your own main\.spells"):
         project.run()
     assert project.rows("spells") == [(1,)]

@@ -72,8 +72,10 @@ def test_force_and_new_code_repeat_everything(project, monkeypatch):
     ("sql", "computed"),
     [
         ("UPDATE raw.source SET x = 1 - x WHERE rowid = 3", EVERYTHING),
-        ("UPDATE person_spell_period SET event = 1 - event WHERE rowid = 3", FROM_DERIVE),
-        ("ALTER TABLE spells RENAME x TO y; DROP TABLE persons", FROM_DERIVE),
+        ("UPDATE _stored.person_spell_period SET event = 1 - event WHERE rowid = 3", FROM_DERIVE),
+        ("ALTER TABLE _stored.persons RENAME x TO y; DROP VIEW spells", FROM_DERIVE),
+        ("CREATE OR REPLACE VIEW spells AS FROM _stored.spells_unsorted WHERE event = 1", FROM_DERIVE),
+        ("DROP SCHEMA _stored CASCADE", FROM_DERIVE),
         ("DELETE FROM results.coefficients WHERE term = 'x'", ("diagnose", "plan", *FITS)),
     ],
 )

@@ -8,8 +8,10 @@ import duckdb
 import pytest
 
 from sojourn.schemas.errors import StudyError
+from sojourn.schemas.tables.derived import DERIVED_TABLES
 from sojourn.warehouse import Warehouse
 from sojourn.warehouse.store import versions
+from support.commands import invoke
 from support.project import ANALYST, Project
 
 FIXTURES = Path(__file__).with_name("fixtures")
@@ -57,20 +59,35 @@ def test_a_newer_format_is_refused(tmp_path):
     assert project.warehouse.read_bytes() == before
 
 
-@pytest.fixture
-def next_format(monkeypatch):
-    def migration(con):
-        con.execute("UPDATE history.models SET message = 'migrated'")
+@pytest.mark.parametrize("version", range(1, versions.CURRENT + 1))
+def test_every_format_is_read_with_no_source_and_a_run_changes_no_derived_table(tmp_path, capsys, version):
+    project = restored(tmp_path, version)
 
-    monkeypatch.setitem(versions.MIGRATIONS, versions.CURRENT, migration)
-    monkeypatch.setattr(versions, "CURRENT", versions.CURRENT + 1)
+    def derived():
+        with Warehouse(project.warehouse) as found:
+            tables = [table for table in found.tables() if table.label in DERIVED_TABLES]
+            assert all(comment for table in tables for *_, comment in found.columns(table.name))
+            return [(table, found.polars(table.name).schema, found.rows(table.name)) for table in tables]
+
+    source = (tmp_path / "panel.csv").rename(tmp_path / "away")
+    before = derived()
+    assert len(before) == 6 and not any(table.is_view for table, *_ in before)
+    assert (
+        f"spells: {project.value('SELECT count(*) FROM spells')} rows"
+        in invoke(capsys, "show", project.warehouse, "spells").out
+    )
+    invoke(capsys, "pull", project.warehouse, "person_spell_period", "-o", tmp_path / "periods.csv")
+    source.rename(tmp_path / "panel.csv")
+    project.run()
+    assert derived() == before
 
 
-def test_an_older_format_migrates_with_a_backup(tmp_path, next_format):
+def test_an_older_format_migrates_with_a_backup(tmp_path, monkeypatch):
+    monkeypatch.setitem(
+        versions.MIGRATIONS, 1, lambda con: con.execute("UPDATE history.models SET message = 'migrated'")
+    )
     project = restored(tmp_path, 1)
     before = project.warehouse.read_bytes()
-    with pytest.raises(StudyError, match="older format 1"):
-        Warehouse(project.warehouse)
     project.run()
     assert (tmp_path / "jobs.format1.duckdb").read_bytes() == before
     assert project.value("SELECT version FROM meta.format") == versions.CURRENT
@@ -78,7 +95,7 @@ def test_an_older_format_migrates_with_a_backup(tmp_path, next_format):
     assert project.has_analysts_work()
 
 
-def test_a_refused_run_migrates_nothing_and_no_backup_is_overwritten(tmp_path, next_format):
+def test_a_refused_run_migrates_nothing_and_no_backup_is_overwritten(tmp_path):
     project = restored(tmp_path, 1)
     before = project.warehouse.read_bytes()
     (tmp_path / "jobs.format1.duckdb").write_text("an earlier backup")
