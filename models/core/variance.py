@@ -6,7 +6,7 @@ Linearisation follows Binder (1983) as R's survey package applies it; replicatio
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -224,5 +224,4 @@ def _by_person(shard: Scores) -> Scores:
 
 def _totals(group: Ints, values: Floats, size: int) -> Floats:
     members = sparse.csc_array((np.ones(len(group)), group, np.arange(len(group) + 1)), (size, len(group)))
-    totals: Floats = members @ values
-    return totals
+    return cast(Floats, members @ values)

@@ -42,6 +42,14 @@ def frail_survivors(random):
     return spells.filter(pl.col("duration") > pl.col("entry"))
 
 
+def confounded(random):
+    """Half of the people have z = 1, so the covariates that margins hold fixed are the population's."""
+    z = np.arange(PEOPLE) % 2
+    x = (random.random(PEOPLE) < 0.3 + 0.4 * z) * 1
+    time = np.ceil(random.exponential(np.exp(3 - 0.5 * x - z)))
+    return pl.DataFrame({"x": x, "z": z, "duration": time.clip(max=12).astype(int), "event": time <= 12})
+
+
 def alternation(random):
     x, state = random.integers(2, size=PEOPLE), random.random(PEOPLE) < 0.6
     time = random.exponential(1 / np.where(state, 0.2, 0.3))
@@ -52,6 +60,9 @@ def alternation(random):
 _WEIBULL = {"kind": "parametric", "distribution": "weibull"}
 _STOCK = {"kind": "left_truncated", "formula": "x", "em": False}
 _FRAIL = {"kind": "discrete", "link": "cloglog", "formula": "x", "frailty": "normal"}
+_MARGINS = {"formula": "x + z", "margins": {"x": [0, 1]}}
+_AT_SIX = row("margins", quantity="survival_difference", time=6)
+_GAP = np.mean([np.exp(-6 * np.exp(z - 2.5)) - np.exp(-6 * np.exp(z - 3)) for z in (0, 1)])
 WORLDS = [
     World(
         "inspections",
@@ -91,6 +102,17 @@ WORLDS = [
         [
             Quantity("discrete, effect", _FRAIL, term("x"), 0.5),
             Quantity("discrete, frailty", _FRAIL, term("frailty_sd"), 1),
+        ],
+    ),
+    World(
+        "margins",
+        "The difference in survival that x makes, where a second covariate raises both x and the hazard.",
+        confounded,
+        [
+            Quantity("discrete", _MARGINS | {"kind": "discrete", "link": "cloglog"}, _AT_SIX, _GAP),
+            Quantity("cox", _MARGINS | {"kind": "cox"}, _AT_SIX, _GAP),
+            Quantity("cox, cluster", _MARGINS | {"kind": "cox", "variance": "cluster"}, _AT_SIX, _GAP),
+            Quantity("parametric", _MARGINS | _WEIBULL | {"time": "grouped"}, _AT_SIX, _GAP),
         ],
     ),
     World(
