@@ -15,7 +15,7 @@ from sojourn.models.core.retention import Retention
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.spec import Spec, WithFormula
 from sojourn.models.core.survey import Survey
-from sojourn.models.core.table import Table
+from sojourn.models.core.table import Readable
 from sojourn.models.disclosure import thin_parts
 from sojourn.models.registry import parse_spec
 from sojourn.schemas.errors import FitError, StudyError
@@ -28,7 +28,7 @@ from sojourn.schemas.tables.validation import polars_schema
 class Data:
     """What models are fitted to."""
 
-    table: Callable[[str], Table]
+    table: Callable[[str], Readable]
     outline: Outline
     survey: Survey
     retention: Callable[[], Retention] | None = None

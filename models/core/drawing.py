@@ -17,7 +17,7 @@ from sojourn.models.core.sample import Origin, Sample
 from sojourn.models.core.selecting import Query, whole_spell_warnings
 from sojourn.models.core.spec import Spec, WithFormula
 from sojourn.models.core.survey import Survey, slots
-from sojourn.models.core.table import Table
+from sojourn.models.core.table import Readable
 from sojourn.models.core.times import tied
 from sojourn.schemas.errors import FitError, StudyError
 from sojourn.schemas.outline import Outline
@@ -47,7 +47,7 @@ class NoRowsError(FitError):
 
 def draw(
     spec: Spec,
-    tables: Callable[[str], Table],
+    tables: Callable[[str], Readable],
     outline: Outline,
     survey: Survey,
     also: Sequence[str] = (),

@@ -10,7 +10,7 @@ import polars as pl
 from sojourn.models.core.arrays import Ints, run_starts
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.survey import Survey
-from sojourn.models.core.table import Table
+from sojourn.models.core.table import Readable
 from sojourn.schemas.errors import FitError
 from sojourn.schemas.sql import identifier
 
@@ -41,7 +41,7 @@ def with_frequency(
 class WrittenOut:
     """A further table of a model whose people are written out, with the same numbers for them."""
 
-    table: Table
+    table: Readable
     frequency: Ints
 
     @property

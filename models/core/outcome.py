@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from sojourn.models.core.spec import Spec
-from sojourn.models.core.table import Table
+from sojourn.models.core.table import Readable
 from sojourn.schemas.errors import StudyError, listing
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.sql import all_of, conditions, identifier, mentioned
@@ -36,7 +36,7 @@ def refuse_as_input(spec: Spec, outcomes: Mapping[str, str]) -> None:
         raise StudyError(f"{', '.join(keys)}: {name!r} is the outcome. {outcomes[name]}")
 
 
-def refuse_as_filter(spec: Spec, table: Table, outcomes: Mapping[str, str]) -> list[str]:
+def refuse_as_filter(spec: Spec, table: Readable, outcomes: Mapping[str, str]) -> list[str]:
     """`where` may read the outcome only to leave out rows with no time at risk, or to set a landmark, which warns."""
     parts, warnings = conditions(spec.where or ""), []
     length = next((name for name in ("duration", "time") if name in outcomes and name in table.columns), None)

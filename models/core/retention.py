@@ -15,7 +15,7 @@ from sojourn.models.core.arrays import Floats, Ints, run_starts
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.spec import Spec
 from sojourn.models.core.survey import Replicates, Survey
-from sojourn.models.core.table import Table
+from sojourn.models.core.table import Readable
 from sojourn.schemas.errors import StudyError, listing
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.sql import identifier
@@ -72,7 +72,7 @@ class Retention:
     # For each replicate: its multiplier, and the person, wave and change in the inverse product of each kept step.
     refits: Callable[[], Iterator[tuple[Floats, Iterator[tuple[Ints, Ints, Floats]]]]]
 
-    def weighing(self, table: Table, *, steps: bool, own_step: bool) -> Table:
+    def weighing(self, table: Readable, *, steps: bool, own_step: bool) -> Readable:
         """`steps` if a row needs the next wave, as a period does, and `own_step` if its weight includes that chance."""
         return _Weighed(table, self.chances, steps, own_step)
 
@@ -111,7 +111,7 @@ class _Reweighted(Replicates):
 class _Weighed:
     """A table whose shards have the weights in `_w`, and the flags in `LOST`."""
 
-    table: Table
+    table: Readable
     chances: Chances
     steps: bool
     own_step: bool

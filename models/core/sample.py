@@ -8,7 +8,7 @@ import polars as pl
 
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.survey import Survey, Variance
-from sojourn.models.core.table import Table
+from sojourn.models.core.table import Readable
 from sojourn.schemas.errors import FitError
 from sojourn.schemas.outline import Outline
 
@@ -17,7 +17,7 @@ from sojourn.schemas.outline import Outline
 class Origin:
     """For a kind that reads a second table: as it is, or as the rows that another Spec draws."""
 
-    table: Callable[[str], Table]
+    table: Callable[[str], Readable]
     draw: Callable[[Any], "Sample"]
 
     def __reduce__(self) -> tuple[type, tuple[()]]:

@@ -9,7 +9,7 @@ import polars as pl
 
 from sojourn.models.core.outcome import refuse_as_input
 from sojourn.models.core.spec import LENGTH, Spec, WithExit
-from sojourn.models.core.table import Table
+from sojourn.models.core.table import Readable
 from sojourn.schemas.errors import StudyError, listing, nearest
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.sql import all_of, conditions, identifier, literal, mentioned
@@ -98,7 +98,7 @@ def _quoted(sql: str, columns: Sequence[str]) -> str:
     return identifier(sql) if sql in columns else sql
 
 
-def whole_spell_warnings(spec: Spec, tables: Callable[[str], Table], outline: Outline) -> list[str]:
+def whole_spell_warnings(spec: Spec, tables: Callable[[str], Readable], outline: Outline) -> list[str]:
     """For a model on whole spells: refuses what it would get wrong, and says what it takes from the first wave."""
     if spec.table(outline) == "forward_recurrence" and spec.weighted and outline.weights_by_wave:
         return [_FROZEN.format("times from a reference wave, so each has that wave's weight")]
@@ -130,7 +130,7 @@ def whole_spell_warnings(spec: Spec, tables: Callable[[str], Table], outline: Ou
     return warnings
 
 
-def _changes(periods: Table, sql: str, where: Sequence[str]) -> bool:
+def _changes(periods: Readable, sql: str, where: Sequence[str]) -> bool:
     select = {name: identifier(name) for name in ("person_no", "spell")} | {"_value": _quoted(sql, periods.columns)}
     changes = (pl.col("_value").n_unique().over("person_no", "spell") > 1).any()
     return any(periods.shards(select, all_of(where)).map(lambda frame: frame.select(changes).item()))

@@ -12,7 +12,7 @@ from sojourn.schemas.errors import StudyError, nearest
 from sojourn.schemas.sql import identifier
 
 
-class Table(Protocol):
+class Readable(Protocol):
     @property
     def columns(self) -> list[str]: ...
 

@@ -11,7 +11,7 @@ from sojourn.models.checked import checked
 from sojourn.models.core.selecting import Query
 from sojourn.models.core.shards import Shards, Workbench
 from sojourn.models.core.survey import Survey
-from sojourn.models.core.table import Table
+from sojourn.models.core.table import Readable
 from sojourn.models.fitted import Data, named
 from sojourn.models.plan import fit_planned, parse_models, plan, planned_outline, with_attrition
 from sojourn.pipelines.resources import Resources
@@ -78,7 +78,7 @@ def fit_job(
     job: Job,
     resources: Resources,
     earlier: pl.DataFrame | None,
-    table: Callable[[str], Table] | None = None,
+    table: Callable[[str], Readable] | None = None,
 ) -> dict[str, pl.DataFrame]:
     """Rows for each result table. `earlier` holds the `results.models` rows of the jobs that this one needs.
 
