@@ -40,10 +40,15 @@ _SAME_PERSON = pl.col("person_no") == pl.col("person_no").shift()
 
 class SemiMarkov(WithTransitions):
     distribution: Literal["weibull", "exponential", "piecewise"] = "weibull"
+    """The law of each move's hazard."""
     breaks: OneOrMore[float] = Field(default_factory=list)
+    """With `"piecewise"`, the durations at which a hazard may jump, such as `[3, 12]`."""
     misclassification: bool = False
+    """Whether each wave's report may be wrong."""
     seams: bool = False
+    """Whether an interview may repeat one report for all its waves. It needs `[panel] seam_every`."""
     cells: int | None = Field(None, ge=2, le=64)
+    """The grid's cells in a step. Left out, it is 4, or more if needed."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
