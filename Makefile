@@ -28,7 +28,7 @@ test: setup
 
 # Long simulations, which CI leaves out.
 validate: setup
-	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python -m validation --draws $(DRAWS) --page docs/validation.md
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python -m validation --draws $(DRAWS) --page docs/methods/validation.md
 
 # Runs that are killed or cannot write, then the parsers on made-up input. The suite has a short version of each.
 torture: setup
@@ -52,7 +52,7 @@ fixture: setup
 	PYTHONPATH=tests $(BIN)/python tests/warehouse/store/test_versions.py
 
 docs: setup
-	$(BIN)/python -m sojourn.schemas.tables.manual > docs/tables.md
+	$(BIN)/python -m sojourn.schemas.tables.manual > docs/reference/tables.md
 
 # The peers have their own environment, because lifelines needs an older pandas.
 .venv-peers/installed:

@@ -1,4 +1,4 @@
-"""Sizes past which input is refused at once. Each is far above real use; docs/limits.md lists them."""
+"""Sizes past which input is refused at once. Each is far above real use; docs/reference/limits.md lists them."""
 
 MAX_COLUMNS = 40_000
 MAX_LINE_BYTES = 16 * 2**20

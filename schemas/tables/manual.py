@@ -1,4 +1,4 @@
-"""Prints docs/tables.md from the declarations: `make docs`."""
+"""Prints docs/reference/tables.md from the declarations: `make docs`."""
 
 from collections.abc import Iterator, Mapping
 

@@ -9,9 +9,9 @@ from sojourn.warehouse import Warehouse
 from support.shown import jobs
 
 DOCS = Path(__file__).parents[2] / "docs"
-COOKBOOK = (DOCS / "cookbook.md").read_text("utf-8")
+COOKBOOK = (DOCS / "how-to/cookbook.md").read_text("utf-8")
 QUERIES = dict(re.findall(r"^### ([^\n]+)\n[^#`]*(?:`[^`\n]+`[^#`]*)*```sql\n(.*?)```", COOKBOOK, re.S | re.M))
-PYTHON = re.findall(r"```python\n(.*?)```", COOKBOOK + (DOCS / "pulls.md").read_text("utf-8"), re.S)
+PYTHON = re.findall(r"```python\n(.*?)```", COOKBOOK + (DOCS / "how-to/pulls.md").read_text("utf-8"), re.S)
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,4 @@
-"""Each study in docs/recipes.md, run on made-up records in its survey's layout."""
+"""Each study in docs/how-to/recipes.md, run on made-up records in its survey's layout."""
 
 import gzip
 import re
@@ -14,7 +14,7 @@ import pytest
 from sojourn.pipelines import run
 from support.sources import write
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "recipes.md").read_text(encoding="utf-8")
+MANUAL = (Path(__file__).parents[2] / "docs" / "how-to/recipes.md").read_text(encoding="utf-8")
 RECIPES = {tomllib.loads(text)["name"]: text for text in re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL)}
 
 

@@ -14,7 +14,7 @@ def anchors(file):
 
 
 def test_the_page_of_tables_is_current():
-    assert (ROOT / "docs/tables.md").read_text() == page(), "run `make docs`"
+    assert (ROOT / "docs/reference/tables.md").read_text() == page(), "run `make docs`"
 
 
 def test_every_link_leads_somewhere():
@@ -29,5 +29,5 @@ def test_every_link_leads_somewhere():
 
 
 def test_the_index_of_models_lists_every_kind():
-    index = (ROOT / "docs/models.md").read_text()
-    assert [kind for kind in KINDS if f"[`{kind}`](models/" not in index] == []
+    index = (ROOT / "docs/reference/models.md").read_text()
+    assert [kind for kind in KINDS if f"[`{kind}`](../methods/" not in index] == []

@@ -1,4 +1,4 @@
-"""The diagnostics that matter, in words. The thresholds are rules of thumb; docs/time.md lists them."""
+"""The diagnostics that matter, in words. The thresholds are rules of thumb; docs/methods/time.md lists them."""
 
 import math
 from collections.abc import Iterator

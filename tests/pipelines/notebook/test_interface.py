@@ -114,6 +114,6 @@ def test_a_stored_model_is_the_same_object(tmp_path):
 
 
 def test_the_manuals_examples_run(capsys):
-    page = (Path(__file__).parents[3] / "docs" / "python.md").read_text()
+    page = (Path(__file__).parents[3] / "docs" / "how-to/python.md").read_text()
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), {})
     assert "hazard ratio" in capsys.readouterr().out

@@ -193,7 +193,7 @@ def test_the_plain_api_takes_a_study_or_its_keys():
 def test_the_example_in_the_manual():
     history = wide("wwoo.ow", waves=[1990, 1991, 1992, 1993, 1994, 1996, 1998])
     tables = tables_of(history, panel={"states": {"work": "w", "out": "o"}})
-    lines = (Path(__file__).parents[3] / "docs" / "time.md").read_text(encoding="utf-8").splitlines()
+    lines = (Path(__file__).parents[3] / "docs" / "methods/time.md").read_text(encoding="utf-8").splitlines()
     for name, opening in (("spells", "| spell | state |"), ("person_spell_period", "| spell | period |")):
         head = next(at for at, line in enumerate(lines) if line.startswith(opening))
         header, _, *shown = ([cell.strip() for cell in line.split("|")[1:-1]] for line in takewhile(bool, lines[head:]))
