@@ -5,6 +5,7 @@
 
 import argparse
 import errno
+import gzip
 import multiprocessing
 import os
 import random
@@ -17,7 +18,7 @@ import time
 import tomllib
 import traceback
 from collections import Counter
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from itertools import cycle
 from pathlib import Path
 from unittest.mock import patch
@@ -30,12 +31,14 @@ from sojourn.warehouse.store import versions
 from sojourn.warehouse.store.workspace import Workspace
 from support.project import ANALYST, Project
 
-# Besides a plain rebuild: a log that an analyst's killed client left, an older format, and no warehouse yet.
+# Besides a plain rebuild: a log that an analyst's killed client left, the format before this one, and no warehouse yet.
 SCENES = ("rebuild", "log", "migration", "first")
 FAULTS = ("kill", "full disk", "kill in a call", "failed write")
 WATCHED = ("warehouse/store/", "pipelines/steps/")
 WRITES = ("os.rename", "os.mkdir", "os.remove", "os.chmod", "shutil.copyfile")
-OLD, NEW = 12, 14
+FIXTURES = Path(__file__).parents[1] / "warehouse" / "store" / "fixtures"
+# The fixtures hold 60 people.
+OLD, NEW = 60, 62
 STUDY = """name = "jobs"
 source = { path = "panel.csv", id = "id", layout = "durations" }
 durations = { duration = "2 + x", event = "s1 = 'a'" }
@@ -55,16 +58,9 @@ def _unheard(message):
     pass
 
 
-@contextmanager
-def staged(scene):
-    with ExitStack() as stack:
-        # pandera would take half of a trial's time, and it writes nothing.
-        stack.enter_context(patch("pandera.polars.DataFrameSchema.validate", lambda self, frame, **_: frame))
-        if scene == "migration":
-            migration = {versions.CURRENT: lambda con: con.execute("UPDATE history.models SET message = 'migrated'")}
-            stack.enter_context(patch.dict(versions.MIGRATIONS, migration))
-            stack.enter_context(patch.object(versions, "CURRENT", versions.CURRENT + 1))
-        yield
+def unvalidated():
+    """pandera would take half of a trial's time, and it writes nothing."""
+    return patch("pandera.polars.DataFrameSchema.validate", lambda self, frame, **_: frame)
 
 
 def strike(fault, draw):
@@ -105,7 +101,7 @@ def suffer(project, scene, fault, point, seed, report):
         return on_line if (WATCHED[0] in name or WATCHED[1] in name) and not name.endswith("scan.py") else None
 
     tempfile.tempdir = str(project.folder.parent)
-    with staged(scene):
+    with unvalidated():
         sys.settrace(on_call)
         try:
             project.run(notify=_unheard)
@@ -138,6 +134,8 @@ class Rack:
         self.context.set_forkserver_preload([*loaded, "unittest.mock", __name__])
         for scene in SCENES[1:]:
             shutil.copytree(base.folder, folder / scene)
+        older = FIXTURES / f"format{versions.CURRENT - 1}.duckdb.gz"
+        (folder / "migration" / "jobs.duckdb").write_bytes(gzip.decompress(older.read_bytes()))
         (folder / "first" / "jobs.duckdb").unlink()
         shutil.rmtree(folder / "first" / base.work.name)
         base.warehouse = folder / "log" / "jobs.duckdb"
@@ -191,7 +189,7 @@ class Rack:
         # Mostly the next run finds the source that was published, which spares the time of deriving it.
         people = NEW if seed % 10 == 0 else people
         project.write_panel(people=people, waves=1)
-        with staged(scene):
+        with unvalidated():
             project.run(notify=_unheard)
         with open_read_only(project.warehouse) as con:
             assert held(con, scene) == people
