@@ -139,6 +139,8 @@ def _until(notes: Notes, times: TimeColumns, what: str, like: Sequence[str]) -> 
         both = read_times(notes.excerpt, [name, *like])
         if not both or name in like or both.values[0].has_nulls() or both.are_dates != times.are_dates:
             continue
+        if both.formats[:1] != times.formats[:1]:
+            continue
         if (both.values[0] >= times.values[0]).sum() >= 0.9 * times.values[0].count():
             notes.draft.set("episodes", "until", name, f"where {what} is censored")
             notes.draft.say(f"Observed until: {name}")

@@ -126,5 +126,7 @@ def read_excerpt(keys: Mapping[str, object], folder: Path, named: Sequence[str])
         variables = stack.store(con, "raw.source", plan, report) + add_joined(con, joins, added, plan, report)
         most = EXCERPT_CELLS // len(variables)
         frame = con.sql("FROM raw.source" + (f" LIMIT {most}" if joins else "")).pl()
+    # Polars would take these names for patterns.
+    frame = pl.DataFrame([column for column in frame if not re.fullmatch(r"\*|\^.*\$", column.name)])
     complete = frame.height < most if joins else all(file.n_rows < enough for file in report.files)
     return Excerpt(str(stack), frame, complete, {variable.name: variable for variable in variables}, report.warnings)

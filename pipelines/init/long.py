@@ -32,7 +32,7 @@ def counting_waves(excerpt: Excerpt, ids: Sequence[str]) -> tuple[WaveColumn, Pe
         column = excerpt.frame[name]
         if column.dtype == pl.Int64 and not column.has_nulls() and 2 * column.n_unique() <= len(column):
             rows = PersonRows(excerpt, ids, column)
-            if not rows.repeats.any() and rows.unbroken.sum() > 0.8 * rows.follows.sum():
+            if not rows.repeats.any() and 5 * rows.unbroken.sum() > 4 * rows.follows.sum():
                 return WaveColumn(name, [name], column), rows
     return None
 

@@ -139,6 +139,8 @@ def read_times(excerpt: Excerpt, names: Sequence[str], date_format: str | None =
         columns[f"t{at}"] = (
             column.str.head(10).str.to_date() if typed else column.cast(pl.Float64, strict=False) if numeric else column
         )
+        if columns[f"t{at}"].count() < column.count():
+            return None  # dates beside numbers
     rows = pl.DataFrame(columns)
     if rows["t0"].count() < max(texts[0].count(), 1) / 10:
         return None
@@ -188,7 +190,7 @@ def _parsed(
             if date_format is None:
                 break
             times.formats.append(date_format)
-    return times if times.values else None
+    return times if len({values.dtype == pl.Date for values in times.values}) == 1 else None
 
 
 def settle_times(notes: Notes, names: Sequence[str], times: TimeColumns) -> TimeColumns:

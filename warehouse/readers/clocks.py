@@ -21,7 +21,7 @@ _SAS = {
     r"|[A-Z]{3}DF(D[DENW]N?|M[NY]|WDX|WKX)|(IS|[BE])8601DA",
     "time": r"TIME|TIMEAMPM|TOD|HHMM|NLTIM(E|AP)|(IS|[BE])8601(T[MXZ]|LZ)",
 }
-_SPSS = {"seconds": r"[AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR", "time": r"[DM]?TIME"}
+_SPSS = {"seconds": r"[AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR", "time": r"D?TIME"}
 _STATA = {"time": r"t[cC][Hh][HhMS:.s]*(_?[aA]\.?[mM]\.?)?", "milliseconds": r"t[cC].*", "days": r"t?d.*"}
 # Stata's calendar periods, by their number in a year.
 _PERIODS = {"tm": 12, "tq": 4, "th": 2, "tw": 52}

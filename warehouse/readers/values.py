@@ -56,6 +56,7 @@ class Converter:
 
     def convert(self, values: pl.Series) -> pl.Series:
         """As Int64, Float64, Date, Datetime or String; of type Null if it holds no value."""
+        values = values.alias("values")  # Polars takes a name such as * or ^x$ for a pattern
         if values.dtype != pl.String:
             values = _plain(values)
         if self.is_text:

@@ -209,3 +209,7 @@ def test_quoted_text_survives_any_cut(tmp_path_factory, values, delimiter, size)
         patch.setattr(text, "FIRST_CHUNK_BYTES", size)
         patch.setattr(text, "CHUNK_BYTES", size)
         assert read(tmp_path_factory.mktemp("cut"), {"p.csv": content.getvalue()}).rows == list(enumerate(values))
+
+
+def test_a_name_that_polars_would_take_for_a_pattern(tmp_path):
+    assert read(tmp_path, {"p.csv": "s1,*,^x$\n1,a,\n2, b ,\n"}).rows == [(1, "a", None), (2, "b", None)]
