@@ -1,6 +1,6 @@
 """Array types, and grouping of rows without a hash table."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import polars as pl
@@ -41,6 +41,20 @@ def run_starts(sorted_values: Ints) -> Ints:
     """Where each run of equal values begins."""
     changes = np.flatnonzero(sorted_values[1:] != sorted_values[:-1]) + 1
     return np.concatenate([np.zeros(min(len(sorted_values), 1), dtype=np.intp), changes])
+
+
+def fixed_within(frame: pl.DataFrame, names: Iterable[str], starts: Ints) -> list[str]:
+    """Those columns of numbers that keep their value in each run of rows, if the runs are long enough to gain by it."""
+
+    def is_fixed(column: pl.Series) -> bool:
+        if not column.dtype.is_numeric() or column.has_nulls():
+            return False
+        values = column.to_numpy()
+        changes = values[1:] != values[:-1]
+        changes[starts[1:] - 1] = False
+        return not changes.any()
+
+    return [name for name in names if is_fixed(frame[name])] if frame.height > 3 * len(starts) else []
 
 
 def group_rows(frame: pl.DataFrame, columns: Sequence[str]) -> tuple[Ints, Ints]:

@@ -9,7 +9,7 @@ from itertools import chain
 import numpy as np
 import polars as pl
 
-from sojourn.models.core.arrays import Ints
+from sojourn.models.core.arrays import Ints, fixed_within, run_starts
 from sojourn.models.core.frequency import WrittenOut, with_frequency
 from sojourn.models.core.outcome import looking_ahead, refuse_as_filter
 from sojourn.models.core.retention import LOST, Retention, takes_attrition_weights
@@ -37,6 +37,8 @@ _REASONS = {
 }
 # Spells under way for fewer than this share of the people hardly select them.
 _FEW_UNDER_WAY = 0.05
+# Up to this many fixed covariates are kept in every row, which spares repeating them at each pass.
+_FEW_COVARIATES = 4
 
 
 class NoRowsError(FitError):
@@ -154,6 +156,14 @@ class _Sifted:
     frame: pl.DataFrame
     counts: dict[str, int]
     widths: tuple[float, ...]
+    # The covariates that are kept once for each person, and the number of each one's rows.
+    persons: pl.DataFrame
+    sizes: Ints
+
+    def whole(self) -> pl.DataFrame:
+        if not self.persons.width:
+            return self.frame
+        return self.frame.hstack(self.persons[np.repeat(np.arange(len(self.sizes), dtype=np.uint32), self.sizes)])
 
 
 def _sift(spec: Spec, outline: Outline, frame: pl.DataFrame) -> _Sifted:
@@ -174,7 +184,8 @@ def _sift(spec: Spec, outline: Outline, frame: pl.DataFrame) -> _Sifted:
     if "_selected" in frame:
         frame = without("n_where_unknown", frame, frame["_selected"].is_null())
         frame = frame.filter(pl.col("_selected").cast(pl.Boolean)).drop("_selected")
-    frame = frame.with_columns(pl.col(name).fill_nan(None) for name in set(used) if frame[name].dtype.is_float())
+    with_nan = [name for name in set(used) if frame[name].dtype.is_float() and frame[name].is_nan().any()]
+    frame = frame.with_columns(pl.col(with_nan).fill_nan(None))
     if spec.joins_rows() and "_left_censored" in frame:
         at_risk = ~pl.col("_absorbing") if "_absorbing" in frame else True
         counts["under_way"] = frame.filter(pl.col("_left_censored") & at_risk)["person_no"].n_unique()
@@ -199,7 +210,11 @@ def _sift(spec: Spec, outline: Outline, frame: pl.DataFrame) -> _Sifted:
     if spec.joins_rows() and "_w" in frame:
         counts["changes_of_weight"] = int(((frame["_w"].diff() != 0) & (frame["person_no"].diff() == 0)).sum())
     widths = _extremes(frame["width"]) if "width" in spec.columns(outline) else ()
-    return _Sifted(frame.drop("_unit"), dict(counts) | _summary(frame), widths)
+    starts = run_starts(frame["person_no"].to_numpy())
+    once = [name for name in outline.fixed if name in frame]
+    once = fixed_within(frame, once, starts) if len(once) > _FEW_COVARIATES else []
+    persons, sizes = frame.select(once)[starts if once else []], np.diff(starts, append=frame.height)
+    return _Sifted(frame.drop("_unit", *once), dict(counts) | _summary(frame), widths, persons, sizes)
 
 
 def _count(frame: pl.DataFrame, flags: pl.Series) -> int:
@@ -258,7 +273,7 @@ def _extremes(column: pl.Series) -> tuple[float, ...]:
 
 
 def _with_weights(mean_weight: float, waves: Ints | None, shard: _Sifted) -> pl.DataFrame:
-    frame = shard.frame
+    frame = shard.whole()
     weight = pl.col("_w") / mean_weight if "_w" in frame else pl.lit(1.0)
     frame = frame.with_columns(_w=weight * pl.col("_n") if "_n" in frame else weight, _person="person_no")
     if waves is None:

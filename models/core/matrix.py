@@ -58,7 +58,10 @@ class Matrix:
         size = max(_CHUNK, 4 * self.by_cell.shape[0])
         for start in range(0, len(self.cell), size):
             rows = slice(start, start + size)
-            yield rows, replace(self, cell=self.cell[rows].astype(np.intp), by_row=self.by_row[:, rows])
+            yield rows, self.sliced(rows)
+
+    def sliced(self, rows: slice) -> "Matrix":
+        return replace(self, cell=self.cell[rows].astype(np.intp), by_row=self.by_row[:, rows])
 
     def reduce(self, vectors: Iterable[Floats]) -> Floats:
         """For each vector, its sum in each cell and then its product with each dense column."""

@@ -223,9 +223,8 @@ def _block(terms: Terms, columns: Sequence[str], weighted: bool, collapse: bool,
         groups, member = group_rows(frame, list(dict.fromkeys([*terms.variables, *columns])))
         if 2 * len(member) <= frame.height:
             pattern, weight, frame = groups.astype(np.int32), tally(groups, row_weight, len(member)), frame[member]
-    return Block(
-        terms.matrix(frame), {name: floats(frame, name) for name in columns}, weight, person, row_weight, pattern
-    )
+    x = terms.matrix(frame, by_person=pattern is None)
+    return Block(x, {name: floats(frame, name) for name in columns}, weight, person, row_weight, pattern)
 
 
 def evaluate_block(likelihood: Likelihood, scale: Floats, theta: Floats, block: Block) -> Evaluation:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,12 @@ from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor, Term
 from scipy import sparse
 
-from sojourn.models.core.arrays import Floats, distinct, floats, group_rows
+from sojourn.models.core.arrays import Floats, Ints, distinct, fixed_within, floats, group_rows, run_starts
 from sojourn.models.core.formula import FAULTS, Parsed, as_pandas, parse, unworkable
 from sojourn.models.core.learning import learned
 from sojourn.models.core.matrix import Matrix
 from sojourn.models.core.meaning import as_float
+from sojourn.models.core.person_matrix import PersonMatrix
 from sojourn.models.core.shards import Shards
 from sojourn.schemas.errors import FitError, StudyError, listing, nearest
 from sojourn.schemas.limits import MAX_PARAMETERS
@@ -24,6 +25,14 @@ from sojourn.schemas.study.section import code_text
 
 # Past this many cells, another variable is cheaper as a dense column.
 _MOST_CELLS = 20_000
+
+
+class _Parts(NamedTuple):
+    # The variables that make the cells.
+    discrete: list[str]
+    by_cell: ModelSpec
+    by_row: ModelSpec
+    by_person: ModelSpec
 
 
 class Terms:
@@ -36,6 +45,7 @@ class Terms:
         self.parsed, self._plain = parse(text, plain), plain
         self._spec: ModelSpec = _evaluate(self.parsed, self.parsed.formula, prototype, state).model_spec
         self.names: list[str] = list(self._spec.column_names)
+        self._split: dict[tuple[str, ...], _Parts] = {}
         if len(self.names) > MAX_PARAMETERS:
             raise FitError(f"the formula has {len(self.names):,} columns, past the limit of {MAX_PARAMETERS:,}.")
 
@@ -94,24 +104,28 @@ class Terms:
                 return np.isin(np.arange(len(self.names)), columns).astype(float)
         return None
 
-    def matrix(self, frame: pl.DataFrame) -> Matrix:
-        (cell_spec, cell_columns), (row_spec, row_columns) = self._parts
-        cell, member = group_rows(frame, self._discrete)
-        by_cell, by_row = sparse.csr_array((len(member), 0)), np.empty((0, frame.height))
+    def matrix(self, frame: pl.DataFrame, *, by_person: bool = False) -> Matrix:
+        """With `by_person`, columns that are fixed within each person may be held once for each."""
+        starts, fixed = np.empty(0, np.intp), list[str]()
+        if by_person and len(self._parts(()).by_row.column_names) > 1:
+            starts = run_starts(frame["person_no"].to_numpy())
+            fixed = fixed_within(frame, self.variables, starts)
+        parts = self._parts(tuple(fixed))
+        cell, member = group_rows(frame, parts.discrete)
+        cell_columns, row_columns, person_columns = map(self._columns, (parts.by_cell, parts.by_row, parts.by_person))
+        by_cell = sparse.csr_array((len(member), len(cell_columns)))
         if len(cell_columns) and frame.height:
-            cells = frame.select(*self._discrete, _row=pl.int_range(pl.len()))[member]
-            by_cell = sparse.csr_array(_evaluate(self.parsed, cell_spec, cells, self._state), dtype=np.float64)
-        if len(row_columns) and frame.height:
-            by_row = np.ascontiguousarray(self._dense(row_spec, frame), dtype=np.float64)
-        if not frame.height:
-            by_cell, by_row = sparse.csr_array((0, len(cell_columns))), np.empty((len(row_columns), 0))
+            cells = frame.select(*parts.discrete, _row=pl.int_range(pl.len()))[member]
+            by_cell = sparse.csr_array(_evaluate(self.parsed, parts.by_cell, cells, self._state), dtype=np.float64)
+        by_row, once = self._dense(parts.by_row, frame), self._dense(parts.by_person, frame[starts])
         bad = [*cell_columns[by_cell.indices[~np.isfinite(by_cell.data)]], *row_columns[~np.isfinite(by_row).all(1)]]
-        if bad:
+        if bad := [*bad, *person_columns[~np.isfinite(once).all(1)]]:
             raise FitError(
                 f"{listing(self.names[column] for column in sorted(set(bad)))}: not a finite number in some rows, "
                 "as with the logarithm of 0. Mend the formula, or leave those rows out with `where`."
             )
-        return Matrix(cell.astype(np.int32), by_cell, cell_columns, by_row, row_columns)
+        x = Matrix(cell.astype(np.int32), by_cell, cell_columns, by_row, row_columns)
+        return PersonMatrix.of(x, np.append(starts, frame.height), once.T, person_columns) if len(once) else x
 
     def new_matrix(self, frame: pl.DataFrame, place: str) -> Floats:
         """The dense matrix of rows that were not fitted, with NaN where a covariate is missing."""
@@ -148,26 +162,38 @@ class Terms:
         prototype, state = pl.DataFrame(stored["prototype"]), _unpack(stored["state"])
         return cls(stored["formula"], prototype, state, stored["discrete"], stored.get("plain", True))
 
-    @cached_property
-    def _parts(self) -> list[tuple[ModelSpec, Any]]:
-        parts = []
-        for output, by_cell in (("sparse", True), ("numpy", False)):
-            terms = [
-                term
-                for term in self.parsed.formula
-                if all(set(self.parsed.factors[f.expr]) <= set(self._discrete) for f in term.factors) == by_cell
-            ]
-            columns = np.array([column for term in terms for column in self._spec.term_indices[term]], dtype=np.intp)
-            parts.append((self._spec.subset(Formula(terms, _ordering="none")).update(output=output), columns))
-        return parts
+    def _parts(self, fixed: tuple[str, ...]) -> _Parts:
+        """The terms, by how they are held, if these variables are fixed within a person."""
+        if fixed not in self._split:
+            held: dict[str, list[Term]] = {"by_cell": [], "by_row": [], "by_person": []}
+            discrete, levelled = set[str](), self.categorical
+            for term in self.parsed.formula:
+                used = {name for factor in term.factors for name in self.parsed.factors[factor.expr]}
+                in_cells = used <= set(self._discrete)
+                if used and used <= set(fixed) and not (in_cells and used & levelled):
+                    held["by_person"].append(term)
+                else:
+                    held["by_cell" if in_cells else "by_row"].append(term)
+                    discrete |= used if in_cells else set()
+            specs = (
+                self._spec.subset(Formula(terms, _ordering="none")).update(output=output)
+                for terms, output in zip(held.values(), ("sparse", "numpy", "numpy"), strict=True)
+            )
+            self._split[fixed] = _Parts([name for name in self._discrete if name in discrete or not fixed], *specs)
+        return self._split[fixed]
 
-    def _dense(self, spec: ModelSpec, frame: pl.DataFrame) -> Any:
+    def _columns(self, part: ModelSpec) -> Ints:
+        return np.array([column for term in part.formula for column in self._spec.term_indices[term]], dtype=np.intp)
+
+    def _dense(self, spec: ModelSpec, frame: pl.DataFrame) -> Floats:
         """A row for each column. Plain covariates skip formulaic and its copies."""
+        if not (frame.height and spec.column_names):
+            return np.empty((len(spec.column_names), frame.height))
         if all(name in self.variables for name in spec.column_names) and all(
             t.degree == len(t.factors) == 1 for t in spec.formula
         ):
-            return [floats(frame, name) for name in spec.column_names]
-        return _evaluate(self.parsed, spec, frame, self._state).T
+            return np.array([floats(frame, name) for name in spec.column_names])
+        return np.ascontiguousarray(_evaluate(self.parsed, spec, frame, self._state).T, dtype=np.float64)
 
     def _as_fitted(self, column: pl.Series, place: str) -> pl.Series:
         fitted = self._prototype[column.name].dtype

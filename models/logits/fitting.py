@@ -142,7 +142,7 @@ def _origins(moves: Moves, block: Block) -> Iterator[tuple[slice, slice, Matrix]
     ends = np.searchsorted(block.data["_origin"], np.arange(len(moves.labels) + 1))
     for own, rows in zip(moves.of_origins, map(slice, ends, ends[1:]), strict=True):
         whole = len(moves.labels) == 1
-        yield own, rows, block.x if whole else replace(block.x, cell=block.x.cell[rows], by_row=block.x.by_row[:, rows])
+        yield own, rows, block.x if whole else block.x.sliced(rows)
 
 
 def _grams(moves: Moves, block: Block) -> Floats:
