@@ -3,7 +3,7 @@ DRAWS ?= 100
 BIN := .venv/bin
 PARTS := schemas transforms models warehouse pipelines
 
-.PHONY: setup test validate torture lint demo docs bench fixture
+.PHONY: setup test validate torture lint demo docs site bench fixture
 
 setup: .venv/installed
 
@@ -18,10 +18,9 @@ setup: .venv/installed
 	touch $@
 
 demo: setup
-	$(BIN)/sojourn simulate teachers --output examples/teachers/panel.csv --no-study --force
-	$(BIN)/sojourn run examples/teachers/study.toml
-	$(BIN)/python examples/teachers/recovered.py
-	$(BIN)/sojourn report examples/teachers/study.toml
+	$(BIN)/python examples/marriage/fetch.py
+	$(BIN)/sojourn run examples/marriage/study.toml
+	$(BIN)/sojourn report examples/marriage/study.toml
 
 test: setup
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
@@ -51,8 +50,18 @@ lint: setup
 fixture: setup
 	PYTHONPATH=tests $(BIN)/python tests/warehouse/store/test_versions.py
 
+# Fills in the parts of the manual that come from the declarations.
 docs: setup
-	$(BIN)/python -m sojourn.schemas.tables.manual > docs/reference/tables.md
+	$(BIN)/python -m sojourn.pipelines.manual
+
+build/site-tools/installed: docs/site/requirements.txt
+	$(PYTHON) -m venv build/site-tools
+	build/site-tools/bin/python -m pip install --quiet --disable-pip-version-check -r $<
+	touch $@
+
+site: build/site-tools/installed
+	build/site-tools/bin/mkdocs build --config-file docs/site/mkdocs.yml
+	@echo "Open build/site/index.html"
 
 # The peers have their own environment, because lifelines needs an older pandas.
 .venv-peers/installed:

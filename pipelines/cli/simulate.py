@@ -23,8 +23,12 @@ def simulate(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="A .csv or .parquet file.")] = Path(
         "panel.csv"
     ),
-    people: Annotated[int | None, typer.Option(metavar="N", min=1, help="[default: the process's own]")] = None,
-    waves: Annotated[int | None, typer.Option(metavar="N", min=3, help="[default: the process's own]")] = None,
+    people: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="How many people.  [default: the process's own]")
+    ] = None,
+    waves: Annotated[
+        int | None, typer.Option(metavar="N", min=3, help="How many waves.  [default: the process's own]")
+    ] = None,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same file.")] = 1,
     study: Annotated[bool, typer.Option(help="Also write a study and the true parameters beside the panel.")] = True,
     force: Annotated[bool, typer.Option("--force", help="Replace files that exist.")] = False,

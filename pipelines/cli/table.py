@@ -28,7 +28,9 @@ def table(
     margins: Annotated[bool, typer.Option("--margins", help="Show the models' margins.")] = False,
     sample: Annotated[bool, typer.Option("--sample", help="Describe the people and their spells.")] = False,
     by: Annotated[str | None, typer.Option(metavar="COVARIATE", help="With --sample, a column for each value.")] = None,
-    digits: Annotated[int | None, typer.Option(min=2, max=12, help="Decimals.  [default: 3; with --sample, 2]")] = None,
+    digits: Annotated[
+        int | None, typer.Option(metavar="N", min=2, max=12, help="Decimals.  [default: 3; with --sample, 2]")
+    ] = None,
     no_stars: Annotated[bool, typer.Option("--no-stars", help="Do not mark p-values.")] = False,
     everything: Annotated[bool, typer.Option("--all", help="Fold no dummies.")] = False,
 ) -> None:

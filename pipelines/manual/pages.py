@@ -60,7 +60,11 @@ def _filled(part: re.Match[str]) -> str:
 
 
 def _kind(kind: str) -> str:
-    keys = [key for key in keys_of(spec_class(kind)) if key.name != "kind"]
+    spec = spec_class(kind)
+    for parent in KINDS:
+        if spec.__bases__ == (spec_class(parent),) and list(spec.model_fields) == list(spec_class(parent).model_fields):
+            return f"`{kind}` takes the keys of `{parent}`."
+    keys = [key for key in keys_of(spec) if key.name != "kind"]
     own = [key for key in keys if key.owner.__name__ not in COMMON]
     common = ", ".join(f"`{key.name}`" for key in keys if key.owner.__name__ in COMMON)
     lead = f"`{kind}` takes the [common keys](../reference/models.md#keys) {common}"

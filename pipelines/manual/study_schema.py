@@ -8,7 +8,7 @@ from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 from sojourn.models.registry import KINDS, spec_class
 from sojourn.pipelines.manual.keys import keys_of
 from sojourn.schemas.study import Study
-from sojourn.schemas.study.section import JsonSchema
+from sojourn.schemas.study.section import JsonSchema, Section
 
 
 class _ForToml(GenerateJsonSchema):
@@ -33,8 +33,9 @@ class _ForToml(GenerateJsonSchema):
 
 def study_schema() -> JsonSchema:
     specs = {kind: spec_class(kind) for kind in KINDS}
+    roots: list[type[Section]] = [Study, *specs.values()]
     _, whole = models_json_schema(
-        [(section, "validation") for section in (Study, *specs.values())],
+        [(section, "validation") for section in roots],
         ref_template="#/definitions/{model}",
         schema_generator=_ForToml,
     )

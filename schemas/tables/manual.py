@@ -1,4 +1,4 @@
-"""Prints docs/reference/tables.md from the declarations: `make docs`."""
+"""The text of docs/reference/tables.md, from the declarations."""
 
 from collections.abc import Iterator, Mapping
 
@@ -42,7 +42,3 @@ def _sections() -> Iterator[str]:
                 name = f"**`{column.name}`**" if column.name in table.key else f"`{column.name}`"
                 lines.append(f"| {name} | {column.type} | {column.comment.replace('|', '&#124;')} |")
             yield "\n".join(lines)
-
-
-if __name__ == "__main__":
-    print(page(), end="")

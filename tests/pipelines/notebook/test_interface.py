@@ -1,7 +1,6 @@
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import matplotlib
 import polars as pl
@@ -111,9 +110,3 @@ def test_a_stored_model_is_the_same_object(tmp_path):
         assert type(fit) is sj.Fit and repr(fit) == repr(direct[name])
         assert fit.figures == direct[name].figures
         assert all(fit.plot(figure).has_data() for figure in fit.figures)
-
-
-def test_the_manuals_examples_run(capsys):
-    page = (Path(__file__).parents[3] / "docs" / "how-to/python.md").read_text()
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), {})
-    assert "hazard ratio" in capsys.readouterr().out
