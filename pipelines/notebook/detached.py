@@ -17,6 +17,7 @@ class Detached(Warehouse):
 
     def __init__(self, tables: Mapping[str, pl.DataFrame]) -> None:
         self.path, self.connection = Path("the fit"), duckdb.connect(config={"threads": 1})
+        self._viewed = False
         statements = [
             f"ATTACH ':memory:' AS {CATALOG}; USE {CATALOG}",
             *(f"CREATE SCHEMA {schema}" for schema in ("raw", "results", "meta")),
