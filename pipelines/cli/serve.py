@@ -13,7 +13,10 @@ def serve(
     port: Annotated[
         int | None,
         typer.Option(
-            min=0, max=65535, help="The port of Sojourn's own Prefect server.  [default: 4200, or a free one]"
+            metavar="N",
+            min=0,
+            max=65535,
+            help="The port of Sojourn's own Prefect server.  [default: 4200, or a free one]",
         ),
     ] = None,
     memory: Memory = None,
