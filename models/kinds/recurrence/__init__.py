@@ -45,8 +45,9 @@ class RecurrenceTimes(WithBaseline, OnRecurrence):
     """With `"age"`, or with `age_breaks`: SQL for the age at the reference wave, such as `"wave - born"`."""
     age_breaks: OneOrMore[float] = Field(default_factory=list)
     """With `"time"` and `"age"`: the ages that part the groups of `age_group`."""
-    follow: bool = True
-    """With `"time"` and `"age"`: whether a varying covariate takes each step's value, and not the one in the table."""
+    follow: bool | None = None
+    """With `"time"` and `"age"`: whether a varying covariate takes each step's value, and not the one in the table.
+    Left out, it does backward, and forward it keeps its value at the reference wave."""
     predetermined: bool | OneOrMore[str] = Field(default_factory=list)
     """The covariates that were settled before any event in the data, or `true` for all."""
 
@@ -75,7 +76,8 @@ class RecurrenceTimes(WithBaseline, OnRecurrence):
 
     def expand(self, name: str, outline: Outline) -> dict[str, Spec]:
         model, used = self.model_copy(), (*parse(self.formula).variables, *self.strata)
-        if self._is_cox and self.follow and outline.is_panel:
+        follow = self.direction == "backward" if self.follow is None else self.follow
+        if self._is_cox and follow and outline.is_panel:
             model._followed = [name for name in outline.varying if name in used]
         return {name: model}
 

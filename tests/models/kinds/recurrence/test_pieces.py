@@ -35,13 +35,15 @@ def test_each_step_has_the_covariate_of_its_earlier_wave(direction, hazard):
     tables = derive_tables(
         pl.DataFrame(columns | {"age": AGE}), panel={"event": "m{wave}"}, covariates=covariates, recurrence={"at": AT}
     )
-    keys = {"direction": direction, "hazard": hazard} | ({"age": "age"} if hazard == "age" else {})
+    keys = {"direction": direction, "hazard": hazard, "follow": True} | ({"age": "age"} if hazard == "age" else {})
     found, expected = fit(tables, kind="recurrence", formula="z", batch_rows=700, **keys), by_hand(rows)
     assert (found.estimates["z"], found.std_errors["z"]) == pytest.approx(
         (expected.estimates["z"], expected.std_errors["z"])
     )
     assert found.summary["n_persons"] == PEOPLE
     assert ("must not be its result" in (found.summary["message"] or "")) == (direction == "backward")
+    unasked = fit(tables, kind="recurrence", formula="z", **keys | {"follow": None})
+    assert (unasked.estimates == pytest.approx(found.estimates)) == (direction == "backward")
 
 
 def test_people_grow_younger_through_the_age_strata():
