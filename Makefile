@@ -60,7 +60,7 @@ build/site-tools/installed: docs/site/requirements.txt
 	touch $@
 
 site: build/site-tools/installed
-	build/site-tools/bin/mkdocs build --config-file docs/site/mkdocs.yml
+	NO_MKDOCS_2_WARNING=1 build/site-tools/bin/mkdocs build --config-file docs/site/mkdocs.yml
 	@echo "Open build/site/index.html"
 
 # The peers have their own environment, because lifelines needs an older pandas.

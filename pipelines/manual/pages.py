@@ -8,7 +8,9 @@
 
 import json
 import re
+import textwrap
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
@@ -36,6 +38,7 @@ def current(docs: Path) -> dict[Path, str]:
     }
 
 
+@cache
 def sections() -> dict[str, type[Section]]:
     """Every table of a study file, and their bases, by the name of the class."""
     found: dict[str, type[Section]] = {}
@@ -67,7 +70,7 @@ def _kind(kind: str) -> str:
     keys = [key for key in keys_of(spec) if key.name != "kind"]
     own = [key for key in keys if key.owner.__name__ not in COMMON]
     common = ", ".join(f"`{key.name}`" for key in keys if key.owner.__name__ in COMMON)
-    lead = f"`{kind}` takes the [common keys](../reference/models.md#keys) {common}"
+    lead = textwrap.fill(f"`{kind}` takes the [common keys](../reference/models.md#keys) {common}", 110)
     return f"{lead}, and these:\n\n{_key_table(own)}" if own else f"{lead}."
 
 

@@ -37,6 +37,7 @@ def follow(page, capsys):
             assert re.fullmatch(pattern, " ".join((printed.out + printed.err).split())), f"{command}\n{printed.out}"
 
 
+@pytest.mark.filterwarnings("ignore::sojourn.SojournWarning")
 def test_the_tutorial(capsys):
     """R's glm, on periods made by hand from the same file, gives the estimates and errors on the page."""
     exec(re.search(r'python -c "(.*)"', text("tutorial.md"))[1], {})

@@ -1,5 +1,5 @@
 # Writes reference.json. From tests/:
-#   python -m support.cox | Rscript models/coxph/reference.R > models/coxph/reference.json
+#   python -m support.cox | Rscript models/kinds/cox/reference.R > models/kinds/cox/reference.json
 suppressMessages({library(survey); library(survival); library(jsonlite)})
 d <- read.csv(file("stdin"))
 f <- Surv(entry, duration, event) ~ treat + age + height

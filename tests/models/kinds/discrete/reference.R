@@ -1,5 +1,5 @@
 # Writes reference.json. From tests/:
-#   python -m support.periods | Rscript models/binary/reference.R > models/binary/reference.json
+#   python -m support.periods | Rscript models/kinds/discrete/reference.R > models/kinds/discrete/reference.json
 suppressMessages({library(survey); library(sandwich); library(lme4); library(jsonlite)})
 d <- read.csv(file("stdin"))
 tight <- glm.control(epsilon = 1e-14, maxit = 100)

@@ -1,5 +1,5 @@
 # Writes reference.json: simulated spells, and their fits by R's integrate and optim.
-#   Rscript tests/models/truncation/reference.R
+#   Rscript tests/models/kinds/left_truncated/reference.R
 set.seed(6)
 people <- lapply(1:90, function(id) {
   x <- rbinom(1, 1, 0.5)

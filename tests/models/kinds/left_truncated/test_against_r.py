@@ -1,4 +1,4 @@
-"""Against R's integrate and optim. The figures are from `Rscript tests/models/truncation/reference.R`."""
+"""Against R's integrate and optim. The figures are from reference.R."""
 
 import json
 from pathlib import Path
