@@ -12,12 +12,15 @@ from typing import NamedTuple
 
 SOJOURN = Path(sys.executable).with_name("sojourn")
 PEERS = Path(__file__).parent.parent / ".venv-peers/bin/python"
+# An installed package has its bytecode, and a checkout must be let write it.
+_ENVIRONMENT = {"PYTHONDONTWRITEBYTECODE": ""}
 
 
 class Measured(NamedTuple):
     seconds: float
     gigabytes: float
     output: str
+    processor: float
 
 
 def measure(*command: object, repeat: int = 1) -> Measured:
@@ -42,11 +45,12 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 def _once(command: list[str]) -> Measured:
     with tempfile.TemporaryFile("w+") as output:
         start = time.perf_counter()
-        process = subprocess.Popen(command, stdout=output)
+        process = subprocess.Popen(command, stdout=output, env=os.environ | _ENVIRONMENT)
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - start
         process.returncode = os.waitstatus_to_exitcode(status)
         output.seek(0)
         if process.returncode:
             raise SystemExit(f"{' '.join(command)} ended with status {process.returncode}:\n{output.read()}")
-        return Measured(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9, output.read())
+        gigabytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+        return Measured(seconds, gigabytes, output.read(), usage.ru_utime + usage.ru_stime)

@@ -20,12 +20,13 @@ JOBS = {
 }
 
 
-def female(warehouse: Path) -> dict[str, float]:
+def require_agreement(peer: str, job: str, theirs: dict[str, float], warehouse: Path) -> None:
     with duckdb.connect(warehouse, read_only=True) as con:
-        ((estimate, error),) = con.sql(
-            "SELECT estimate, std_error FROM results.coefficients WHERE term = 'female'"
-        ).fetchall()
-    return {"estimate": estimate, "error": error}
+        (found,) = con.sql("SELECT estimate, std_error FROM results.coefficients WHERE term = 'female'").fetchall()
+    ours = dict(zip(("estimate", "error"), found, strict=True))
+    # The peers stop at a looser tolerance, and correct cluster errors slightly differently.
+    if any(abs(theirs[key] / ours[key] - 1) > 1e-3 for key in ours):
+        raise SystemExit(f"{peer} disagrees on {job}: {theirs} against {ours}")
 
 
 def peers(options: argparse.Namespace, file: Path, job: str) -> Iterator[tuple[str, Measured]]:
@@ -43,13 +44,9 @@ def rows(options: argparse.Namespace, folder: Path) -> Iterator[list[str]]:
         file = folder / "study.toml"
         file.write_text(study(f"0 + C(period) + state + {covariates.replace(',', ' + ')}", variance))
         own = run_study(file, "--direct", repeat=options.repeat)
-        ours = female(file.with_suffix(".duckdb"))
         yield [job, "Sojourn", f"{own.seconds:.1f}", f"{own.gigabytes:.2f}", "1"]
         for name, peer in peers(options, folder / "panel.csv", job):
-            theirs = json.loads(peer.output)
-            # The peers stop at a looser tolerance, and correct cluster errors slightly differently.
-            if any(abs(theirs[key] / ours[key] - 1) > 1e-3 for key in ours):
-                raise SystemExit(f"{name} disagrees on {job}: {theirs} against {ours}")
+            require_agreement(name, job, json.loads(peer.output), file.with_suffix(".duckdb"))
             yield ["", name, f"{peer.seconds:.1f}", f"{peer.gigabytes:.2f}", f"{peer.seconds / own.seconds:.1f}"]
 
 

@@ -11,6 +11,8 @@ from sojourn.pipelines.host import STOPPED, prefect_home, users_prefect_home
 _ENVIRONMENT = {
     # Fits already run a shard on each core. BLAS threads beside them would only spin.
     "OPENBLAS_NUM_THREADS": "1",
+    # pandera makes several small queries of each column, and Polars' streaming engine takes twice as long to start one.
+    "POLARS_ENGINE_AFFINITY": "in-memory",
     # The rest also reach the processes of scheduled runs and of Dask's workers.
     "DASK_LOGGING__DISTRIBUTED": "critical",
     "DO_NOT_TRACK": "1",

@@ -50,7 +50,9 @@ def _ranked(claims: pl.DataFrame, episodes: pl.DataFrame, priority: tuple[int, .
     start, end, rival_start, rival_end = map(pl.col, ("start", "end", "start_rival", "end_rival"))
     overlap = ((start < rival_end) & (rival_start < end)) | ((start == rival_start) & (end == rival_end))
     beaten = contested.join(contested, on=_WAVE, suffix="_rival").filter(overlap, pl.col.rank_rival < pl.col.rank)
-    return claims.join(beaten.select("row", "wave").collect(), on=["row", "wave"], how="anti", maintain_order="left")
+    return claims.join(
+        beaten.select("row", "wave").collect(engine="streaming"), on=["row", "wave"], how="anti", maintain_order="left"
+    )
 
 
 def _with_between(won: pl.DataFrame, episodes: pl.DataFrame) -> pl.DataFrame:
