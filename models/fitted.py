@@ -145,14 +145,14 @@ def fit_model(name: str, spec: Spec, data: Data, smaller: Mapping[str, tuple[Spe
 def _compare(
     spec: Spec, sample: Sample, result: Result, data: Data, against: str, other: Spec, summary: Mapping[str, Any]
 ) -> None:
-    from sojourn.models.core.compare import Smaller, compare
+    from sojourn.models.core.compare import Smaller, compare, has_same_rows
 
     if not (isinstance(spec, WithFormula) and isinstance(other, WithFormula)):
         raise StudyError(f"compare: {against!r} has no formula, so it is not nested in this model.")
     if summary["status"] != "ok":
         result.warnings.append(f"Not compared with {against}, which failed.")
         return
-    rows = data.sample(spec.on_own_rows(other, data.outline))
+    rows = sample if has_same_rows(spec, sample, other) else data.sample(spec.on_own_rows(other, data.outline))
     nested = Smaller(against, other, rows, summary["log_likelihood"], summary["n_parameters"])
     result.comparisons += compare(spec, sample, result, nested)
 

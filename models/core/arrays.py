@@ -23,7 +23,7 @@ def floats(frame: pl.DataFrame, name: str) -> Floats:
 
 def distinct(frame: pl.DataFrame, columns: Sequence[str]) -> pl.DataFrame:
     """The distinct rows, in memory of their own. What Polars' `unique` gives can keep a whole batch's alive."""
-    found = frame[columns[0]].unique().to_frame() if len(columns) == 1 else frame.select(columns).unique()
+    found = _levels(frame[columns[0]]).to_frame() if len(columns) == 1 else frame.select(columns).unique()
     return pl.read_ipc_stream(found.write_ipc_stream(None, compat_level=pl.CompatLevel.oldest()).getvalue())
 
 
@@ -41,6 +41,14 @@ def run_starts(sorted_values: Ints) -> Ints:
     """Where each run of equal values begins."""
     changes = np.flatnonzero(sorted_values[1:] != sorted_values[:-1]) + 1
     return np.concatenate([np.zeros(min(len(sorted_values), 1), dtype=np.intp), changes])
+
+
+def changes_in(frame: pl.DataFrame, columns: Iterable[str]) -> Ints:
+    """Where each run of rows begins that are alike in these columns."""
+    differs = np.arange(frame.height) == 0
+    for name in columns:
+        differs[1:] |= frame[name][1:].ne_missing(frame[name][:-1]).to_numpy()
+    return np.flatnonzero(differs)
 
 
 def fixed_within(frame: pl.DataFrame, names: Iterable[str], starts: Ints) -> list[str]:
@@ -65,23 +73,42 @@ def group_rows(frame: pl.DataFrame, columns: Sequence[str]) -> tuple[Ints, Ints]
         levels, n_levels = _codes(frame[name])
         if size * n_levels > _COUNTABLE:
             code, size = _compact(code, size)
-        code, size = code * n_levels + levels, size * n_levels
+        code *= n_levels
+        code += levels
+        size *= n_levels
     code, size = _compact(code, size)
     member = np.empty(size, dtype=np.intp)
     member[code] = np.arange(frame.height)
     return code, member
 
 
+def _counted(column: pl.Series) -> tuple[Ints, int, int] | None:
+    """Whole numbers in a short range: each above the least, the least, and the length of the range."""
+    if not column.dtype.is_integer() or column.is_empty() or column.has_nulls():
+        return None
+    values = column.to_numpy()
+    low, high = int(values.min()), int(values.max())
+    return (values.astype(np.intp) - low, low, high - low + 1) if high - low < 4096 and high < 2**63 else None
+
+
+def _levels(column: pl.Series) -> pl.Series:
+    if counted := _counted(column):
+        return pl.Series(
+            column.name, [counted[1] + int(at) for at in np.flatnonzero(np.bincount(counted[0]))], column.dtype
+        )
+    # Text, such as a state, mostly comes in runs, and comparing is quicker than hashing.
+    return (column[changes_in(column.to_frame(), [column.name])] if column.dtype == pl.String else column).unique()
+
+
 def _codes(column: pl.Series) -> tuple[Ints, int]:
-    if column.dtype.is_integer() and len(column) and not column.has_nulls():
-        values = column.to_numpy()
-        low, high = int(values.min()), int(values.max())
-        if high - low < 4096:
-            return values - low, high - low + 1
-    levels = column.unique().drop_nulls().sort()
+    if counted := _counted(column):
+        return counted[0], counted[2]
     if column.dtype == pl.String:
-        found = column.cast(pl.Enum(levels)).to_physical().cast(pl.Int32).fill_null(len(levels))
-        return found.to_numpy(), len(levels) + 1
+        starts = changes_in(column.to_frame(), [column.name])
+        levels = column[starts].unique().drop_nulls().sort()
+        found = column[starts].cast(pl.Enum(levels)).to_physical().cast(pl.Int32).fill_null(len(levels))
+        return np.repeat(found.to_numpy(), np.diff(starts, append=len(column))), len(levels) + 1
+    levels = column.unique().drop_nulls().sort()
     position = np.searchsorted(levels.to_physical().to_numpy(), column.to_physical().to_numpy())
     return np.where(column.is_null().to_numpy(), len(levels), position), len(levels) + 1
 

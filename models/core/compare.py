@@ -9,6 +9,7 @@ from scipy import sparse
 from sojourn.models.core.arrays import Floats
 from sojourn.models.core.conditioning import conditioned
 from sojourn.models.core.estimates import Estimates, chi2_p_value
+from sojourn.models.core.formula import parse
 from sojourn.models.core.matrix import Matrix
 from sojourn.models.core.newton import independent
 from sojourn.models.core.result import Comparison, Result
@@ -17,6 +18,7 @@ from sojourn.models.core.shards import Shards
 from sojourn.models.core.spec import WithFormula
 from sojourn.models.core.terms import Terms
 from sojourn.schemas.errors import StudyError, listing
+from sojourn.schemas.tables.derived import PERIODS
 
 FRAILTY = "frailty_sd"
 
@@ -29,6 +31,17 @@ class Smaller:
     sample: Sample
     log_likelihood: float | None
     n_parameters: int
+
+
+def has_same_rows(spec: WithFormula, sample: Sample, smaller: WithFormula) -> bool:
+    """Whether the smaller model is known to have this sample of periods, so that its own need not be drawn to see."""
+    keys = (
+        {**one.model_dump(exclude={"formula", "compare"}), "table": one.table(sample.outline)}
+        for one in (spec, smaller)
+    )
+    own, other = (parse(one.full_formula()).factors.keys() - {"1"} for one in (spec, smaller))
+    alike = type(spec) is type(smaller) and next(keys) == next(keys) and other <= own
+    return alike and spec.table(sample.outline) == PERIODS and "n_dropped" not in sample.left_out
 
 
 def compare(spec: WithFormula, sample: Sample, result: Result, smaller: Smaller) -> list[Comparison]:
@@ -113,7 +126,7 @@ def _free_directions(spec: WithFormula, sample: Sample, result: Result, smaller:
         raise StudyError(f"compare: {smaller.name!r} is not nested in this model: their kinds or settings differ.")
     assert result.terms is not None and result.estimates is not None
     rows, terms, names = result.rows or sample.rows, result.terms, result.estimates.names
-    lesser = Terms.learn(smaller.spec.full_formula(), rows)
+    lesser = terms.lesser(smaller.spec.full_formula(), rows)
 
     inside = _within(terms, lesser, rows, smaller.name)
     place = {name: j for j, name in enumerate(names)}

@@ -12,7 +12,7 @@ from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor, Term
 from scipy import sparse
 
-from sojourn.models.core.arrays import Floats, Ints, distinct, fixed_within, floats, group_rows, run_starts
+from sojourn.models.core.arrays import Floats, Ints, changes_in, distinct, fixed_within, floats, group_rows, run_starts
 from sojourn.models.core.formula import FAULTS, Parsed, as_pandas, parse, unworkable
 from sojourn.models.core.learning import learned
 from sojourn.models.core.matrix import Matrix
@@ -46,6 +46,7 @@ class Terms:
         self._spec: ModelSpec = _evaluate(self.parsed, self.parsed.formula, prototype, state).model_spec
         self.names: list[str] = list(self._spec.column_names)
         self._split: dict[tuple[str, ...], _Parts] = {}
+        self._last_cells: tuple[ModelSpec, pl.DataFrame, sparse.csr_array] | None = None
         if len(self.names) > MAX_PARAMETERS:
             raise FitError(f"the formula has {len(self.names):,} columns, past the limit of {MAX_PARAMETERS:,}.")
 
@@ -73,6 +74,12 @@ class Terms:
             if cells <= _MOST_CELLS:
                 discrete.append(name)
         return cls(text, pl.concat(examples), state, discrete)
+
+    def lesser(self, text: str, rows: Shards[pl.DataFrame]) -> "Terms":
+        """Another formula on the rows that this one was learned on. With no other factor, they need not be read."""
+        if parse(text).factors.keys() <= self.parsed.factors.keys() | {"1"}:
+            return Terms(text, self._prototype, self._state, self._discrete)
+        return self.learn(text, rows)
 
     @property
     def variables(self) -> list[str]:
@@ -115,8 +122,8 @@ class Terms:
         cell_columns, row_columns, person_columns = map(self._columns, (parts.by_cell, parts.by_row, parts.by_person))
         by_cell = sparse.csr_array((len(member), len(cell_columns)))
         if len(cell_columns) and frame.height:
-            cells = frame.select(*parts.discrete, _row=pl.int_range(pl.len()))[member]
-            by_cell = sparse.csr_array(_evaluate(self.parsed, parts.by_cell, cells, self._state), dtype=np.float64)
+            cells = frame.select(*parts.discrete, _row=pl.repeat(0, pl.len()))[member]
+            by_cell = self._of_cells(parts.by_cell, cells)
         by_row, once = self._dense(parts.by_row, frame), self._dense(parts.by_person, frame[starts])
         bad = [*cell_columns[by_cell.indices[~np.isfinite(by_cell.data)]], *row_columns[~np.isfinite(by_row).all(1)]]
         if bad := [*bad, *person_columns[~np.isfinite(once).all(1)]]:
@@ -182,6 +189,14 @@ class Terms:
             self._split[fixed] = _Parts([name for name in self._discrete if name in discrete or not fixed], *specs)
         return self._split[fixed]
 
+    def _of_cells(self, spec: ModelSpec, cells: pl.DataFrame) -> sparse.csr_array:
+        """Most batches of a large panel have the same cells, and formulaic is slow to start."""
+        last = self._last_cells
+        if last is None or last[0] is not spec or not last[1].equals(cells):
+            found = sparse.csr_array(_evaluate(self.parsed, spec, cells, self._state), dtype=np.float64)
+            last = self._last_cells = spec, cells, found
+        return last[2].copy()
+
     def _columns(self, part: ModelSpec) -> Ints:
         return np.array([column for term in part.formula for column in self._spec.term_indices[term]], dtype=np.intp)
 
@@ -193,7 +208,14 @@ class Terms:
             t.degree == len(t.factors) == 1 for t in spec.formula
         ):
             return np.array([floats(frame, name) for name in spec.column_names])
-        return np.ascontiguousarray(_evaluate(self.parsed, spec, frame, self._state).T, dtype=np.float64)
+        used = list(
+            {name for term in spec.formula for factor in term.factors for name in self.parsed.factors[factor.expr]}
+        )
+        starts = changes_in(frame, used)
+        # Such a term as age:state is worked out once for each spell.
+        rows = frame if 2 * len(starts) > frame.height else frame.select(*used, _row=pl.int_range(pl.len()))[starts]
+        values = np.ascontiguousarray(_evaluate(self.parsed, spec, rows, self._state).T, dtype=np.float64)
+        return values if rows is frame else np.repeat(values, np.diff(starts, append=frame.height), axis=1)
 
     def _as_fitted(self, column: pl.Series, place: str) -> pl.Series:
         fitted = self._prototype[column.name].dtype

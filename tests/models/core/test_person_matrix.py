@@ -61,3 +61,11 @@ def test_a_column_that_changes_for_one_person_is_held_by_row():
 def test_a_fixed_column_that_is_not_finite_is_refused():
     with pytest.raises(FitError, match=r"np.log\(a\): not a finite"):
         Terms.learn("np.log(a) + b + c", Shards.of(ROWS)).matrix(ROWS, by_person=True)
+
+
+def test_terms_worked_out_once_for_a_run_of_rows_or_a_set_of_cells_are_those_of_each_row():
+    rows = ROWS.with_columns(state=pl.Series(["in", "out"]).gather(np.arange(N) // 9 % 2))
+    terms = Terms.learn("0 + state + a:state", Shards.of(rows))
+    for part in (rows, rows.reverse(), rows.filter(state="out"), rows.filter(state="in")):
+        dummies = np.array([part["state"] == "in", part["state"] == "out"]).T
+        assert terms.matrix(part).dense() == pytest.approx(np.hstack([dummies, dummies * part.select("a").to_numpy()]))
