@@ -44,8 +44,9 @@ class Ledger:
         self._destinations |= piece.destinations
         self._incomplete += piece.incomplete
         self._found += piece.found
+        self._unchecked |= {name: [] for name in piece.tables if name not in self._unchecked}
         for name, frame in piece.frames.items():
-            waiting = self._unchecked.setdefault(name, [])
+            waiting = self._unchecked[name]
             waiting += [frame] * (frame.height < CHECKED_AT_ONCE)
             # Wide rows take more memory, and so wait less long.
             if sum(one.height for one in waiting) >= CHECKED_AT_ONCE * 20 // max(frame.width, 20):

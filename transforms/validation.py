@@ -1,7 +1,9 @@
 """The rules that span rows, checked in SQL on the stored tables. Memory does not grow with the panel."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
 
 import duckdb
 
@@ -33,10 +35,37 @@ _SOURCE_ROWS = {"long": "person_wave", "episodes": "episodes", "durations": "spe
 _SPELLS_AT_ONCE = 500_000
 
 
-def check_tables(con: duckdb.DuckDBPyConnection, derived: Derived) -> list[Check]:
-    """Every check with its result; raises if one fails."""
+@dataclass(frozen=True)
+class Findings:
+    """Of the tables of a run of consecutive persons."""
+
+    # Of the first person and of the last: `person_no`, and the id as it is sorted.
+    first: tuple[int, tuple[int, str]]
+    last: tuple[int, tuple[int, str]]
+    # For each table its rows, and those out of order.
+    scanned: dict[str, tuple[int, int]]
+    faults: list[tuple[str, str, int]]
+
+
+def inspect(con: duckdb.DuckDBPyConnection, derived: Derived) -> Findings:
+    """Of the persons that this connection shows, who may be some of all."""
+    person = "(person_no, (length(person_id), person_id))"
+    ((first, last),) = con.execute(f"SELECT min({person}), max({person}) FROM {stored_table('persons')}").fetchall()
+    first, last = first or (1, (0, "")), last or (0, (0, ""))
+    keys = {table: key for table, key in _KEYS.items() if table != "replicate_weights" or derived.outline.n_replicates}
+    if _has_replicates_by_wave(con, derived):
+        keys["replicate_weights"] = _KEYS["person_wave"]
+    scanned = {table: _scan(con, table, key, first[0], last[0]) for table, key in keys.items()}
+    return Findings(first, last, scanned, list(_across_rows(con, derived, first[0], last[0])))
+
+
+def check_tables(
+    con: duckdb.DuckDBPyConnection, derived: Derived, shards: Iterable[Findings] | None = None
+) -> list[Check]:
+    """Every check with its result; raises if one fails. `shards` are in order, if they were inspected elsewhere."""
+    found = [inspect(con, derived)] if shards is None else list(shards)
     failures = Counter[tuple[str, str]]()
-    for table, rule, n_failed in (*_keys_and_counts(con, derived), *_across_rows(con, derived)):
+    for table, rule, n_failed in (*_keys_and_counts(con, derived, found), *(f for one in found for f in one.faults)):
         failures[table, rule] += n_failed
     checks = [
         Check(table=table, name=rule, description=_RULES[rule], passed=not n, n_failed=n)
@@ -47,20 +76,25 @@ def check_tables(con: duckdb.DuckDBPyConnection, derived: Derived) -> list[Check
     return checks
 
 
-def _keys_and_counts(con: duckdb.DuckDBPyConnection, derived: Derived) -> Iterator[tuple[str, str, int]]:
+def _has_replicates_by_wave(con: duckdb.DuckDBPyConnection, derived: Derived) -> bool:
+    return bool(derived.outline.n_replicates) and "wave" in con.table("replicate_weights").columns
+
+
+def _keys_and_counts(
+    con: duckdb.DuckDBPyConnection, derived: Derived, found: list[Findings]
+) -> Iterator[tuple[str, str, int]]:
     outline = derived.outline
     listed, stored = Counter[str](), Counter[str]()
     for count in derived.counts:
         listed[count.step] += count.n
         stored[count.step] += 0 if count.left_out else count.n
-    by_wave = bool(outline.n_replicates) and "wave" in con.table("replicate_weights").columns
-    stored["replicate_weights"] = stored["person_wave"] if by_wave else outline.n_persons
-    for table, key in (_KEYS | {"replicate_weights": _KEYS["person_wave"]} if by_wave else _KEYS).items():
-        if table == "replicate_weights" and not outline.n_replicates:
-            continue
-        n_rows, n_unordered = _scan(con, table, key)
-        yield table, "key_unique", n_unordered
-        yield table, "counts_reconcile", abs(n_rows - stored[table])
+    stored["replicate_weights"] = stored["person_wave"] if _has_replicates_by_wave(con, derived) else outline.n_persons
+    for table in found[0].scanned:
+        yield table, "key_unique", sum(one.scanned[table][1] for one in found)
+        yield table, "counts_reconcile", abs(sum(one.scanned[table][0] for one in found) - stored[table])
+    yield "persons", "key_unique", int(found[0].first[0] != 1)
+    for before, after in pairwise(found):
+        yield "persons", "key_unique", int(after.first[0] != before.last[0] + 1 or after.first[1] <= before.last[1])
     yield "persons", "counts_reconcile", abs(stored["persons"] - outline.n_persons)
     yield "spells", "counts_reconcile", abs(stored["spell starts"] - stored["spells"])
     ((n_source,),) = con.execute("SELECT count(*) FROM raw.source").fetchall()
@@ -69,7 +103,7 @@ def _keys_and_counts(con: duckdb.DuckDBPyConnection, derived: Derived) -> Iterat
     yield "raw.source", "counts_reconcile", abs(n_source - listed["source"]) + abs(stored["source"] - became)
 
 
-def _scan(con: duckdb.DuckDBPyConnection, table: str, key: tuple[str, ...]) -> tuple[int, int]:
+def _scan(con: duckdb.DuckDBPyConnection, table: str, key: tuple[str, ...], first: int, last: int) -> tuple[int, int]:
     """The rows, and those whose key is not above the one before: one streaming pass, where DISTINCT would hash."""
     columns = ", ".join(f"{part} AS k{at}, lag({part}) OVER () AS b{at}" for at, part in enumerate(key))
     unordered = "true"
@@ -77,13 +111,17 @@ def _scan(con: duckdb.DuckDBPyConnection, table: str, key: tuple[str, ...]) -> t
         unordered = f"(k{at} < b{at} OR (k{at} = b{at} AND {unordered}))"
     if table == "persons":
         columns += ", person_no, row_number() OVER () AS place"
-        unordered += " OR person_no <> place"
+        unordered += f" OR person_no <> place + {first - 1}"
+    else:  # or another shard might have the key too
+        unordered += f" OR k0 NOT BETWEEN {first} AND {last}"
     query = f"SELECT count(*), count(*) FILTER ({unordered}) FROM (SELECT {columns} FROM {stored_table(table)})"
     ((n_rows, n_unordered),) = con.execute(query).fetchall()
     return n_rows, n_unordered
 
 
-def _across_rows(con: duckdb.DuckDBPyConnection, derived: Derived) -> Iterator[tuple[str, str, int]]:
+def _across_rows(
+    con: duckdb.DuckDBPyConnection, derived: Derived, first: int, last: int
+) -> Iterator[tuple[str, str, int]]:
     sql = queries("validation")
     periods = sql["person_spell_period"].format(holes=derived.outline.holes)
     by_table = {
@@ -95,11 +133,11 @@ def _across_rows(con: duckdb.DuckDBPyConnection, derived: Derived) -> Iterator[t
     n_persons = derived.outline.n_persons
     n_spells = sum(count.n for count in derived.counts if count.step == "spells")
     step = max(1, n_persons * _SPELLS_AT_ONCE // max(n_spells, n_persons))
-    for low in range(1, n_persons + 1, step):
+    for low in range(first, max(first, last) + 1, step):
         # The outer ranges are open, so that a row with a stray person_no is met too.
         bounds = {
-            "$low": low if low > 1 else -(2**31) + 1,
-            "$high": low + step - 1 if low + step <= n_persons else 2**31 - 1,
+            "$low": low if low > first else -(2**31) + 1,
+            "$high": low + step - 1 if low + step <= last else 2**31 - 1,
         }
         for table, query in by_table.items():
             result = con.execute(query.replace("$low", str(bounds["$low"])).replace("$high", str(bounds["$high"])))

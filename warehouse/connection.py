@@ -29,17 +29,21 @@ def is_duckdb(path: Path) -> bool:
         raise StudyError(f"{path}: you have no permission to read this file.") from None
 
 
+def connect_in_memory(**config: int) -> Connection:
+    # DuckDB would otherwise spill into the current folder, which may be read-only.
+    con = duckdb.connect(config={"autoinstall_known_extensions": False, "temp_directory": _spill_folder(), **config})
+    _hide_progress(con)
+    return con
+
+
 def open_read_only(path: Path) -> Connection:
     """A private DuckDB instance with this file as its default catalog.
 
     `duckdb.connect(path)` would hand back the instance that this process already has for the path, and with it a
     file that a run has since replaced.
     """
-    # DuckDB would otherwise spill into the current folder, which may be read-only.
-    spill = _spill_folder()
-    con = duckdb.connect(":memory:", config={"autoinstall_known_extensions": False, "temp_directory": spill})
+    con = connect_in_memory()
     try:
-        _hide_progress(con)
         con.execute(f"ATTACH {literal(path.absolute())} AS {CATALOG} (TYPE duckdb, READ_ONLY); USE {CATALOG}")
     except duckdb.Error as error:
         con.close()

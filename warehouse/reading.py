@@ -2,6 +2,7 @@
 
 import os
 import tomllib
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -18,6 +19,8 @@ from sojourn.schemas.tables.storage import unsorted_view
 from sojourn.warehouse.connection import CATALOG, Connection, is_duckdb, open_read_only
 from sojourn.warehouse.store import versions
 from sojourn.warehouse.store.objects import Name
+from sojourn.warehouse.store.parquet import FileSet, find_files, reads_files
+from sojourn.warehouse.store.published import Published
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,6 +95,9 @@ class Warehouse:
     table's name or a query.
     """
 
+    _files: FileSet | None = None
+    _reading: Published | None = None
+
     def __init__(self, target: str | os.PathLike[str]) -> None:
         self.path = locate(target)
         if not self.path.exists():
@@ -99,6 +105,11 @@ class Warehouse:
         self.connection: Connection = open_read_only(self.path)
         try:
             self._viewed = versions.version_of(self.connection, self.path) >= versions.VIEWS
+            self._files = find_files(self.connection, self.path)
+            if self._files:
+                # Runs know a reader by its lock, and DuckDB loses its own when this process closes the file anywhere.
+                self._reading = Published(self.path)
+                weakref.finalize(self, self._reading.release)
         except BaseException:
             self.close()
             raise
@@ -114,6 +125,15 @@ class Warehouse:
 
     def close(self) -> None:
         self.connection.close()
+        if self._reading:
+            self._reading.release()
+
+    def cursor(self) -> Connection:
+        """Another connection to the same run."""
+        con = self.connection.cursor()
+        if self._files:
+            self._files.point(con)
+        return con
 
     @property
     def run_id(self) -> int:
@@ -123,16 +143,16 @@ class Warehouse:
     def tables(self) -> list[Table]:
         """Every table and view, an analyst's own too."""
         found = self.connection.execute(
-            f"""SELECT schema_name, table_name, comment, false FROM duckdb_tables() WHERE database_name = '{CATALOG}'
+            f"""SELECT schema_name, table_name, comment, NULL FROM duckdb_tables() WHERE database_name = '{CATALOG}'
             UNION ALL
-            SELECT schema_name, view_name, comment, true FROM duckdb_views()
+            SELECT schema_name, view_name, comment, sql FROM duckdb_views()
             WHERE database_name = '{CATALOG}' AND NOT internal"""
         ).fetchall()
         rank = {schema: place for place, schema in enumerate(_SEARCH_ORDER)}
         parts = {part for name in DERIVED_TABLES for part in Name("main", name).parts[1:]}
         shown = (
-            Table(schema, name, comment, is_view and not (self._viewed and Name(schema, name).is_derived))
-            for schema, name, comment, is_view in found
+            Table(schema, name, comment, not (view is None or reads_files(view) or self._shows(schema, name)))
+            for schema, name, comment, view in found
             if (schema, name) not in parts
         )
         return sorted(shown, key=lambda t: (rank.get(t.schema, len(rank)), t.schema, t.name))
@@ -209,6 +229,9 @@ class Warehouse:
         """Arrow batches, for a table larger than memory. Read to the end, or close it, before the next query."""
         with query_faults():
             return self.relation(source, parameters).to_arrow_reader(rows)
+
+    def _shows(self, schema: str, name: str) -> bool:
+        return self._viewed and Name(schema, name).is_derived
 
     def _find(self, name: str) -> Table | None:
         wanted, tables = name.strip().casefold(), self.tables()

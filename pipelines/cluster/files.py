@@ -2,7 +2,8 @@
 
 import threading
 from collections.abc import Iterator
-from dataclasses import replace
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from uuid import uuid4
 
@@ -21,21 +22,43 @@ from sojourn.warehouse.store.scan import Scan
 _EXPORT = threading.Lock()
 
 
+@dataclass(frozen=True)
+class Shard:
+    """The staged rows of a batch of persons."""
+
+    file: Path
+    # Those of the source's earlier parts, since each part numbers its own from 1.
+    persons_before: int = 0
+
+    def read(self) -> pl.DataFrame:
+        return _read(self.file).with_columns(pl.col("person_no") + self.persons_before)
+
+
+def stage_shards(con: duckdb.DuckDBPyConnection, prepared: Prepared, folder: Path) -> Iterator[Shard]:
+    for number, batch in enumerate(read_batches(con, prepared.cuts)):
+        _write(batch, file := _file(folder, "staged", number))
+        yield Shard(file)
+
+
+@contextmanager
+def drafted(file: Path) -> Iterator[Path]:
+    """A worker may die half way, and another then write the same file."""
+    draft = file.with_suffix(f".{uuid4().hex}")
+    yield draft
+    draft.replace(file)
+
+
 def derive_on(cluster: Cluster, con: duckdb.DuckDBPyConnection, prepared: Prepared) -> Iterator[Piece]:
     """The piece of each batch, in order, as the workers derived and validated it."""
-
-    def jobs() -> Iterator[tuple[Path, int, Plan]]:
-        for number, batch in enumerate(read_batches(con, prepared.cuts)):
-            _write(batch, _file(cluster.folder, "source", number))
-            yield cluster.folder, number, prepared.plan
-
-    for number, piece in enumerate(cluster.each(derive_shard, jobs())):
+    shards = enumerate(stage_shards(con, prepared, cluster.folder))
+    jobs = ((shard, prepared.plan, cluster.folder, number) for number, shard in shards)
+    for number, piece in enumerate(cluster.each(derive_shard, jobs)):
         files = {name: _file(cluster.folder, f"{STORED}.{name}", number) for name in piece.tables}
         yield replace(piece, frames={name: _read(file) for name, file in files.items()})
 
 
-def derive_shard(folder: Path, number: int, plan: Plan) -> Piece:
-    piece = derive_batch(_read(_file(folder, "source", number)), plan)
+def derive_shard(shard: Shard, plan: Plan, folder: Path, number: int) -> Piece:
+    piece = derive_batch(shard.read(), plan)
     for name, frame in piece.frames.items():
         _write(frame, _file(folder, f"{STORED}.{name}", number))
         _write(as_declared(piece.frames, name, plan), _file(folder, name, number))
@@ -68,8 +91,6 @@ def _read(file: Path) -> pl.DataFrame:
 
 
 def _write(frame: pl.DataFrame, file: Path) -> None:
-    # A worker may die half way, and another then write the same shard.
     file.parent.mkdir(exist_ok=True)
-    draft = file.with_suffix(f".{uuid4().hex}")
-    frame.write_parquet(draft, compression="lz4", statistics=False)
-    draft.replace(file)
+    with drafted(file) as draft:
+        frame.write_parquet(draft, compression="lz4", statistics=False)

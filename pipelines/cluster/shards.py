@@ -17,7 +17,8 @@ from sojourn.models.core.shards import Shards, in_threads
 from sojourn.models.core.survey import Replicates
 from sojourn.pipelines.cluster.connection import Cluster
 from sojourn.pipelines.cluster.files import read_shard, table_files
-from sojourn.warehouse.store.scan import Scan
+from sojourn.warehouse.store.parquet import Shelf
+from sojourn.warehouse.store.scan import Scan, read_filed
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -40,12 +41,15 @@ class RemoteTable:
 
     def shards(self, select: Mapping[str, str], where: str | None) -> Shards[pl.DataFrame]:
         Scan(self.con, self.name).check(select, where)
+        if shelf := Shelf.of(self.con):
+            read = partial(read_filed, shelf, self.name, dict(select), where)
+            return RemoteShards(self.cluster, range(shelf.files.n_shards), (read,))
         files = table_files(self.cluster, self.con, self.name, self.batch_rows)
         return RemoteShards(self.cluster, files, (partial(read_shard, self.name, dict(select), where),))
 
 
 class RemoteShards(Shards[T]):
-    """Each piece is `functions`, applied in turn to a source: a file's path, or the future of a kept piece."""
+    """Each piece is `functions`, applied in turn to a source: a shard's file or number, or a kept piece's future."""
 
     def __init__(self, cluster: Cluster, sources: Sequence[Any], functions: tuple[Callable[[Any], Any], ...]) -> None:
         self._cluster, self._sources, self._functions = cluster, sources, functions

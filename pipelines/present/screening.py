@@ -34,7 +34,7 @@ def screened(source: Source) -> Iterator[Warehouse]:
         if warehouse.rows("SELECT count(*) FROM persons")[0][0] < least:
             raise StudyError(f"[report] min_cell: the study has fewer than {least} people, so nothing may be shown.")
         shown, catalog = copy.copy(warehouse), f"screened_{uuid4().hex}"
-        with warehouse.connection.cursor() as con:
+        with warehouse.cursor() as con:
             shown.connection = con
             con.execute(f"ATTACH ':memory:' AS {catalog}; USE {catalog}")
             try:

@@ -23,7 +23,7 @@ from sojourn.transforms.ledger import Ledger
 from sojourn.transforms.plan import Piece, Plan
 from sojourn.transforms.staging.prepare import Prepared, keeping_order, stage_source
 from sojourn.transforms.staging.stage import STAGED, read_batches
-from sojourn.transforms.validation import check_tables
+from sojourn.transforms.validation import Findings, check_tables
 from sojourn.warehouse.connection import transaction
 from sojourn.warehouse.store.objects import Name, drop
 
@@ -40,11 +40,15 @@ def prepare(con: duckdb.DuckDBPyConnection, study: Study, ingested: Ingested, re
     except DataError as error:
         files = listing((Path(file.path).name for file in ingested.files if not file.joined), 3)
         raise DataError(f"{files}: {error}" if files else str(error)) from None
+    create_tables(con, prepared.plan)
+    return prepared
+
+
+def create_tables(con: duckdb.DuckDBPyConnection, plan: Plan) -> None:
     with transaction(con):
         drop(con, (part for name in DERIVED_TABLES for part in Name("main", name).parts))
         con.execute(f"CREATE SCHEMA IF NOT EXISTS {STORED}")
-        con.execute(";\n".join(table.create() for table in prepared.plan.tables.values()))
-    return prepared
+        con.execute(";\n".join(table.create() for table in plan.tables.values()))
 
 
 def derive(con: duckdb.DuckDBPyConnection, prepared: Prepared, resources: Resources) -> Derived:
@@ -67,10 +71,12 @@ def store(con: duckdb.DuckDBPyConnection, prepared: Prepared, pieces: Iterable[P
     return ledger.close()
 
 
-def validate(con: duckdb.DuckDBPyConnection, study: Study, derived: Derived) -> list[Check]:
+def validate(
+    con: duckdb.DuckDBPyConnection, study: Study, derived: Derived, shards: Iterable[Findings] | None = None
+) -> list[Check]:
     """Check the rules that span rows, and raise if one is broken."""
     with keeping_order(con):
-        return check_tables(con, derived)
+        return check_tables(con, derived, shards)
 
 
 def _ahead(batches: Iterable[pl.DataFrame], plan: Plan) -> Iterator[Piece]:

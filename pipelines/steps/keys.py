@@ -86,6 +86,8 @@ class Reusable:
         raw = last.get("ingest") == keys.ingest and previous.intact("raw")
         raw = raw and mentions_hold(study, Ingested.model_validate_json(previous.steps["ingest"].output))
         derived = raw and last.get("derive") == keys.derive and previous.intact("main")
+        if previous.files and previous.files.n_sources:  # the source's parts stand and fall with the derived files
+            raw = derived
         if not (derived and previous.intact("results")):
             return cls(raw, derived)
         outputs = {name: json.loads(step.output) for name, step in previous.steps.items()}

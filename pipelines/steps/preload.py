@@ -34,6 +34,7 @@ def checking_models(run: Run) -> Iterator[None]:
     to_read = () if run.reusable.raw else run.keys.files
     if (
         {"sojourn.pipelines.steps.fitting", "prefect"} & sys.modules.keys()
+        or run.study.storage.tables == "parquet"  # which imports more while it reads
         or not 0 < sum(file.n_bytes for file in to_read) <= _MOST_BYTES
         or not all(file.label.lower().endswith(_PLAIN) for file in to_read)
     ):

@@ -28,7 +28,7 @@ class OnCluster:
         self._started: dict[str, Future[Frames]] = {}
 
     def derive(self, prepared: Prepared) -> Derived:
-        return store(self._con, prepared, derive_on(self._cluster, self._con, prepared), self._resources)
+        return store(self._con, prepared, derive_on(self.cluster, self._con, prepared), self._resources)
 
     def start(self, jobs: Iterable[Job], outline: Outline) -> None:
         """Begin fits that need no other, so that several models keep the workers busy at once."""
@@ -42,18 +42,18 @@ class OnCluster:
 
     def _fit(self, job: Job, outline: Outline, earlier: pl.DataFrame | None, con: duckdb.DuckDBPyConnection) -> Frames:
         with con:
-            table = partial(RemoteTable, self._cluster, con, self._resources.batch_rows)
+            table = partial(RemoteTable, self.cluster, con, self._resources.batch_rows)
             return fit_job(con, self._study, outline, job, self._resources, earlier, table)
 
     @cached_property
-    def _cluster(self) -> Cluster:
+    def cluster(self) -> Cluster:
         self._resources.progress("Connecting to Dask", 0, 0)
         return self._closing.enter_context(connect(self._resources))
 
     @cached_property
     def _threads(self) -> ThreadPoolExecutor:
         # If the run fails, the client is closed first, so that fits still under way end at once.
-        threads = self._closing.enter_context(ThreadPoolExecutor(min(self._cluster.width, 4)))
+        threads = self._closing.enter_context(ThreadPoolExecutor(min(self.cluster.width, 4)))
         self._closing.callback(threads.shutdown, wait=False, cancel_futures=True)
-        self._closing.callback(self._cluster.client.close)
+        self._closing.callback(self.cluster.client.close)
         return threads

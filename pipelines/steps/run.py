@@ -33,7 +33,8 @@ LARGE_WAREHOUSE = 200 * 10**6
 
 def execute(study: Study, warehouse: Path, options: RunOptions) -> Outcome:
     with Run(study, warehouse, options).opened() as run:
-        if run.reusable.everything and run.edition.path.stat().st_size > LARGE_WAREHOUSE:
+        up_to_date = run.reusable.everything and not run.previous.has_moved(run.edition.path)
+        if up_to_date and run.edition.path.stat().st_size > LARGE_WAREHOUSE:
             run.edition.leave_unchanged()
             return Outcome(run.edition.path, run.edition.run_id, reused=tuple(run.previous.steps))
         _up_to_fitting(run)
@@ -96,7 +97,8 @@ def _ingest(run: Run) -> Output:
     from sojourn.warehouse.readers.ingest import ingest
 
     try:
-        ingested = ingest(run.con, run.study, run.resources.scratch, partial(check_expressions, run.study))
+        ingested = run.filed.ingest(run.options.notify) if run.filed else None
+        ingested = ingested or ingest(run.con, run.study, run.resources.scratch, partial(check_expressions, run.study))
     except Exception:
         run.keys.require_unchanged(run.study)  # half a file looks like bad data
         raise
@@ -112,22 +114,25 @@ def _derive(run: Run) -> Output:
     from sojourn.pipelines.steps.derive import derive, prepare
     from sojourn.pipelines.steps.fitting import check_names
 
-    prepared = prepare(run.con, run.study, Ingested.model_validate(run.outputs["ingest"]), run.resources)
+    ingested = Ingested.model_validate(run.outputs["ingest"])
+    prepared = (run.filed and run.filed.prepare()) or prepare(run.con, run.study, ingested, run.resources)
     check_names(run.con, run.study)
-    derived = run.remote.derive(prepared) if run.remote else derive(run.con, prepared, run.resources)
+    other = run.filed or run.remote
+    derived = other.derive(prepared) if other else derive(run.con, prepared, run.resources)
     return derived.model_dump(mode="json")
 
 
 def _validate(run: Run) -> Output:
     from sojourn.pipelines.steps.derive import validate
 
-    return {"checks": [check.model_dump() for check in validate(run.con, run.study, run.derived)]}
+    shards = run.filed.inspect(run.derived) if run.filed else None
+    return {"checks": [check.model_dump() for check in validate(run.con, run.study, run.derived, shards)]}
 
 
 def _diagnose(run: Run) -> Output:
     from sojourn.pipelines.steps.derive import diagnose
 
-    diagnosed = diagnose(run.con, run.study, run.derived)
+    diagnosed = diagnose(run.con, run.study, run.derived, run.filed.cells if run.filed and run.remote else None)
     run.frames["diagnose"] = diagnosed.tables
     return {"warnings": list(diagnosed.warnings), "checks": _checked(diagnosed.tables)}
 

@@ -28,6 +28,7 @@ from sojourn.warehouse.store.workspace import RunRecord
 if TYPE_CHECKING:
     import polars as pl
 
+    from sojourn.pipelines.steps.filed import Filed
     from sojourn.pipelines.steps.fitting import Job
     from sojourn.pipelines.steps.remote import OnCluster
     from sojourn.transforms.analysis import OwnQuery
@@ -184,6 +185,17 @@ class Run:
         from sojourn.pipelines.steps.remote import OnCluster
 
         return OnCluster(self.con, self.study, self.resources, self._closing)
+
+    @cached_property
+    def filed(self) -> "Filed | None":
+        if self.study.storage.tables != "parquet":
+            return None
+        from sojourn.pipelines.steps.filed import Filed
+
+        remote = self.remote
+        return Filed(
+            self.con, self.study, self.resources, self.edition.path, (lambda: remote.cluster) if remote else None
+        )
 
     @property
     def failed(self) -> dict[str, str]:

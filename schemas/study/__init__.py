@@ -24,6 +24,7 @@ from sojourn.schemas.study.section import Expr, OneOrMore, Section, or_type
 from sojourn.schemas.study.series import Series, is_series
 from sojourn.schemas.study.source import Source
 from sojourn.schemas.study.spells import Spells
+from sojourn.schemas.study.storage import Keeping
 from sojourn.schemas.study.variables import OWN_WINDOWS, Lookup, refuse_clashes
 
 
@@ -62,6 +63,8 @@ class Study(Section):
     """How far a run may move from the last published one."""
     schedule: Schedule | None = None
     """When `sojourn serve` runs the study, and whom it tells of a failure."""
+    storage: Keeping = Field(default_factory=Keeping)
+    """Where the derived tables are kept."""
     labels: dict[str, Annotated[Wording, or_type("string")]] = Field(default_factory=dict)
     """What each covariate or term, and each of its codes, is called in tables and figures."""
     report: Report = Field(default_factory=Report)

@@ -1,6 +1,8 @@
 """Panel diagnostics: what a survey's way of asking has done to the spells."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import duckdb
@@ -22,6 +24,16 @@ from sojourn.transforms.queries import queries
 from sojourn.transforms.staging.prepare import keeping_order
 
 _N = pl.col("n")
+# The columns that add up over shards of persons, where they are not just `n`. The others name the cell.
+_SUMS = {
+    "waves": cs.by_name("n", "weight"),
+    "spans": cs.by_name("n", "n_waves"),
+    "returns": cs.by_name("returned"),
+    "censoring": ~cs.by_name("state"),
+}
+
+# A query's cells in each shard.
+InShards = Callable[[str], Iterable[pl.DataFrame]]
 
 
 @dataclass(frozen=True)
@@ -31,23 +43,26 @@ class Diagnosed:
     warnings: list[str]
 
 
-def diagnose(con: duckdb.DuckDBPyConnection, study: Study, derived: Derived) -> Diagnosed:
-    outline = derived.outline
+def diagnose(
+    con: duckdb.DuckDBPyConnection, study: Study, derived: Derived, shards: InShards | None = None
+) -> Diagnosed:
+    outline, fetch = derived.outline, partial(_fetch, con, shards)
     has_seam = study.panel is not None and study.panel.seam_every is not None
-    found = {"censoring": _fetch(con, "censoring")}
+    shares = (pl.col("left_censored", "right_censored") / pl.col("spells")).name.suffix("_share")
+    found = {"censoring": fetch("censoring").with_columns(shares)}
     if outline.is_panel:
-        waves = _fetch(con, "waves", weight="NULL::DOUBLE" if study.design.weight is None else "weight")
+        waves = fetch("waves", weight="NULL::DOUBLE" if study.design.weight is None else "weight")
         found["state_shares"] = waves.with_columns(
             share=_N / _N.sum().over("wave"), weighted_share=pl.col("weight") / pl.col("weight").sum().over("wave")
         )
-        found["attrition"] = _attrition(con, waves, outline.calendar)
+        found["attrition"] = _attrition(fetch, waves, outline.calendar)
     # Dated episodes are not reported wave by wave.
     if outline.layout in ("wide", "long"):
         widest = max((after - before for before, after in pairwise(outline.calendar)), default=1)
-        found["misreports"] = misreports(_fetch(con, "misreports", short=STEPS * widest), outline.calendar)
+        found["misreports"] = misreports(fetch("misreports", short=STEPS * widest), outline.calendar)
     if outline.has_periods:
         step = _step(outline)
-        cells = _fetch(con, "periods", seam="seam" if has_seam else "0", step=step or 0)
+        cells = fetch("periods", seam="seam" if has_seam else "0", step=step or 0)
         moves = cells.group_by(
             "state", pl.when(event=1).then("next_state").otherwise("state").alias("next_state"), "event"
         )
@@ -69,15 +84,24 @@ def diagnose(con: duckdb.DuckDBPyConnection, study: Study, derived: Derived) -> 
     return Diagnosed(tables, cautions(tables | {"censoring": found["censoring"]}, study, outline))
 
 
-def _fetch(con: duckdb.DuckDBPyConnection, name: str, **parts: object) -> pl.DataFrame:
+def cells_of(con: duckdb.DuckDBPyConnection, query: str) -> pl.DataFrame:
+    with keeping_order(con):
+        cells: pl.DataFrame = con.sql(query).pl()
+    return cells.with_columns(cs.by_dtype(pl.Categorical, pl.Enum).cast(pl.String))
+
+
+def _fetch(con: duckdb.DuckDBPyConnection, shards: InShards | None, name: str, **parts: object) -> pl.DataFrame:
     counted = "design_frequency" in con.table("persons").columns
     people, count = ("design_frequency", "sum(design_frequency)::BIGINT") if counted else ("1", "count(*)")
     source = stored_table
     if counted or parts.get("weight") == "weight":
         source = identifier if name == "returns" else unsorted_view
     parts |= {table: source(table) for table in DERIVED_TABLES}
-    cells: pl.DataFrame = con.sql(queries("diagnostics")[name].format(people=people, count=count, **parts)).pl()
-    return cells.with_columns(cs.by_dtype(pl.Categorical, pl.Enum).cast(pl.String))
+    query = queries("diagnostics")[name].format(people=people, count=count, **parts)
+    if shards is None:
+        return cells_of(con, query)
+    sums = _SUMS.get(name, cs.by_name("n"))
+    return pl.concat(shards(query)).group_by(~sums, maintain_order=True).agg(sums.sum())
 
 
 def _step(outline: Outline) -> int | None:
@@ -86,8 +110,8 @@ def _step(outline: Outline) -> int | None:
     return steps.pop() if len(steps) == 1 else None
 
 
-def _attrition(con: duckdb.DuckDBPyConnection, waves: pl.DataFrame, calendar: list[int]) -> pl.DataFrame:
-    spans = _fetch(con, "spans")
+def _attrition(fetch: Callable[..., pl.DataFrame], waves: pl.DataFrame, calendar: list[int]) -> pl.DataFrame:
+    spans = fetch("spans")
     parts = [
         waves.group_by("wave").agg(observed=_N.sum()),
         spans.group_by(wave="first_wave").agg(entered=_N.sum()),
@@ -99,8 +123,7 @@ def _attrition(con: duckdb.DuckDBPyConnection, waves: pl.DataFrame, calendar: li
         least = min(after - before for before, after in pairwise(calendar))
         wider = ", ".join(f"[{before}, {after}]" for before, after in pairwise(calendar) if after - before > least)
         is_step = f"list_contains([{wider}], [wave_before, wave])" if wider else "false"
-        with keeping_order(con):
-            parts.append(_fetch(con, "returns", least_step=least, is_step=is_step))
+        parts.append(fetch("returns", least_step=least, is_step=is_step))
     else:
         table = table.with_columns(returned=0)
     for part in parts:

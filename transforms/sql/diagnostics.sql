@@ -1,5 +1,5 @@
 -- The passes over the derived tables. Each gives a few cells, from which the diagnostics are worked out.
--- A row stands for `people` people: 1, or its [design] frequency.
+-- A row stands for `people` people: 1, or its [design] frequency. Cells must add up over shards of persons.
 
 -- waves: people, and their weight, in each state at each wave
 SELECT wave, state, {count} AS n, sum({weight} * {people}) AS weight FROM {person_wave} GROUP BY ALL
@@ -23,8 +23,6 @@ FROM {person_spell_period} GROUP BY ALL
 SELECT
     state, {count} AS spells, sum(left_censored * {people})::BIGINT AS left_censored,
     sum((1 - event) * {people})::BIGINT AS right_censored,
-    sum(left_censored * {people}) / {count} AS left_censored_share,
-    sum((1 - event) * {people}) / {count} AS right_censored_share,
     sum(if(censor_reason = 'attrition', {people}, 0))::BIGINT AS lost,
     sum(if(censor_reason = 'gap', {people}, 0))::BIGINT AS gaps
 FROM {spells} GROUP BY state

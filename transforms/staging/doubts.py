@@ -16,8 +16,9 @@ from sojourn.transforms.staging.stage import STAGED, Stage
 
 _NINES = {10**digits - less for digits in range(2, 10) for less in (1, 2, 3, 4)}
 _NEGATIVE = {*range(-9, 0), -66, -77, -88, *(-code for code in _NINES)}
-_ENDS = 10
-_MOST_LEVELS = 5_000
+ENDS = 10
+MOST_LEVELS = 5_000
+NUMBERS_A_WORD = 3
 
 
 def odd_codes(values: Sequence[float]) -> list[float]:
@@ -42,22 +43,28 @@ def folded(text: str) -> str:
 def question_values(stage: Stage) -> None:
     """Warn of what is odd in the columns and series that covariates and variables are made from."""
     source = stage.source
-    for name, given, texts in _inputs(stage):
-        columns = list(source.resolve(given, name).values()) if is_series(given) else [str(given)]
-        if not set(columns) & set(source.ids):
-            term = source.series(columns, name, may_mix=True) if is_series(given) else source.expression(name, name)
-            if term.type == "VARCHAR" and not re.search(r"(lower|upper)\s*\(|ilike", texts, re.IGNORECASE):
-                stage.warnings += _twins(source, term, texts)
-            elif term.is_number and not source.declared.issuperset(columns):
-                stage.warnings += _undeclared(source, term, texts, given)
+    for term, given, texts in questioned(stage):
+        stage.warnings += _undeclared(source, term, texts, given) if term.is_number else _twins(source, term, texts)
     for name, term in stage.terms.items():
         if name.startswith(("fixed_", "varying_")) and term.type == "VARCHAR":
             values = f"SELECT {replace(term, sql=name).values} AS v FROM {STAGED}"
-            if (word := stray_word(source.con, values, 3)) is not None:
+            if (word := stray_word(source.con, values, NUMBERS_A_WORD)) is not None:
                 stage.warnings.append(
                     f"{term.place} is text, and so a category in models, since it holds {word!r} among its numbers. "
                     "If that means no value, list it under [source] missing."
                 )
+
+
+def questioned(stage: Stage) -> Iterator[tuple[Term, Series, str]]:
+    """The inputs, of text or numbers, whose odd values the study has not seen to."""
+    source = stage.source
+    for name, given, texts in _inputs(stage):
+        columns = list(source.resolve(given, name).values()) if is_series(given) else [str(given)]
+        if not set(columns) & set(source.ids):
+            term = source.series(columns, name, may_mix=True) if is_series(given) else source.expression(name, name)
+            as_typed = term.type == "VARCHAR" and not re.search(r"(lower|upper)\s*\(|ilike", texts, re.IGNORECASE)
+            if as_typed or (term.is_number and not source.declared.issuperset(columns)):
+                yield term, given, texts
 
 
 def _inputs(stage: Stage) -> Iterator[tuple[str, Series, str]]:
@@ -88,7 +95,7 @@ def _undeclared(source: SourceView, term: Term, texts: str, given: Series) -> It
     ((least, greatest),) = source.fetch(f"SELECT min(v), max(v) FROM {cells}", term.place)
     if least not in _NEGATIVE and greatest not in _NINES:
         return
-    ends = f"SELECT min(v, {_ENDS}) || max(v, {_ENDS}) FROM (SELECT DISTINCT v FROM {cells})"
+    ends = f"SELECT min(v, {ENDS}) || max(v, {ENDS}) FROM (SELECT DISTINCT v FROM {cells})"
     codes = odd_codes(sorted(set(source.fetch(ends, term.place)[0][0])))
     # An expression that names a code, or parts the numbers at 0, has seen to it.
     numbers = {float(number.replace(" ", "")) for number in re.findall(r"(?<![\w.])(?:- ?)?\d+", texts)}
@@ -103,9 +110,9 @@ def _undeclared(source: SourceView, term: Term, texts: str, given: Series) -> It
 
 def _twins(source: SourceView, term: Term, texts: str) -> Iterator[str]:
     cells = source.select(f"{term.values} AS v")
-    found = source.fetch(f"SELECT DISTINCT v FROM ({cells}) WHERE v IS NOT NULL LIMIT {_MOST_LEVELS}", term.place)
+    found = source.fetch(f"SELECT DISTINCT v FROM ({cells}) WHERE v IS NOT NULL LIMIT {MOST_LEVELS}", term.place)
     spellings: dict[str, str] = {}
-    for (value,) in sorted(found) if len(found) < _MOST_LEVELS else ():
+    for (value,) in sorted(found) if len(found) < MOST_LEVELS else ():
         twin = spellings.setdefault(folded(value), value)
         if twin != value and not (f"'{twin}'" in texts and f"'{value}'" in texts):
             yield (

@@ -18,6 +18,7 @@ from sojourn.transforms.staging.design import add_design, check_design, design_s
 from sojourn.transforms.staging.doubts import cut_ids
 from sojourn.transforms.staging.durations import Times, add_durations, check_durations, durations_order
 from sojourn.transforms.staging.episodes import episode_rules
+from sojourn.transforms.staging.evidence import Evidence
 from sojourn.transforms.staging.panel import add_panel, check_panel, panel_order
 from sojourn.transforms.staging.periods import add_periods, check_periods, periods_order
 from sojourn.transforms.staging.reported import add_reported, check_reported
@@ -32,6 +33,8 @@ class Prepared:
     tally: Tally
     warnings: list[str]
     sql: list[str]
+    # Only of a part of the source.
+    evidence: Evidence | None = None
 
     @property
     def outline(self) -> Outline:
@@ -61,6 +64,7 @@ def stage_source(
     batch_rows: int,
     name_row: Callable[[int], str] = lambda row: f"row {row + 1:,}",
     linked: Mapping[str, str] | None = None,
+    is_part: bool = False,
 ) -> Prepared:
     """Resolve the study against the table, refuse what is at fault, and leave the staged rows in a TEMP table."""
     stage = Stage(study, SourceView(con, study, table), linked=linked or {})
@@ -109,6 +113,7 @@ def stage_source(
     cuts = cut(con, _row_size(stage, times), stage.one_row_each, _fitting(batch_rows, shape))
     n_persons = sum(one.n_persons for one in cuts)
     tally["persons", "persons", "left out: [source] where"] = _count_persons(stage, tally) - n_persons
+    evidence = Evidence.of(stage) if is_part else None
     stage.source.detach()
     carried = {name: f"[covariates] {key}.{name}" for key, names in study.covariates for name in names}
     outline = Outline(
@@ -140,7 +145,8 @@ def stage_source(
         series_waves=series_waves,
         grouped=times.whole and not outline.bracketed,
     )
-    return Prepared(plan, cuts, tally + stage.tally, [*stage.source.members.warnings, *stage.warnings], stage.script)
+    warnings = [*stage.source.members.warnings, *stage.warnings]
+    return Prepared(plan, cuts, tally + stage.tally, warnings, stage.script, evidence)
 
 
 def _clock(whole: bool) -> str:

@@ -33,6 +33,7 @@ class Request:
     place: str = "[source]"
     mentions: Mentions = field(default_factory=Mentions)
     counts_weeks: bool = True  # whether Stata's weekly dates stay numbers, which serve as waves
+    only: File | None = None  # the one part to read, of all that `options` names
 
 
 class Reader(ABC):

@@ -47,7 +47,7 @@ class Columnar(Reader):
         stored, rows = [self._stored[name] for name in names], batch_rows(len(names))
         with self._opened() as opened:
             if self.format == "parquet":
-                batches = opened.iter_batches(rows, columns=stored)
+                batches = opened.iter_batches(rows, self.file.row_groups, columns=stored)
             elif isinstance(opened, pa.ipc.RecordBatchFileReader):
                 batches = map(opened.get_batch, range(opened.num_record_batches))
             else:

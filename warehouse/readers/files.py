@@ -43,6 +43,8 @@ class File:
 
     path: Path
     member: str | None = None
+    # Of a Parquet file that is read in parts.
+    row_groups: range | None = None
 
     def __str__(self) -> str:
         return f"{self.member} in {self.path.name}" if self.member else self.path.name

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from sojourn.schemas.ingested import Ingested
 from sojourn.schemas.study import Study
 from sojourn.schemas.study.series import find_column
-from sojourn.warehouse.readers.files import data_files, dictionary_files
+from sojourn.warehouse.readers.files import File, data_files, dictionary_files
 from sojourn.warehouse.readers.mentions import Mentions, asked_for, matching, missing_words, state_codes, state_mentions
 
 if TYPE_CHECKING:
@@ -51,15 +51,21 @@ def _counts_weeks(study: Study) -> bool:
     return study.episodes.unit == "week" if study.episodes else study.recurrence.reported is None
 
 
-def ingest(con: "DuckDBPyConnection", study: Study, scratch: Path, vet: Vet = lambda names, linked: None) -> Ingested:
+def ingest(
+    con: "DuckDBPyConnection",
+    study: Study,
+    scratch: Path,
+    vet: Vet = lambda names, linked: None,
+    only: File | None = None,
+) -> Ingested:
     """Store the files in order, so that `rowid` is the row's number from 0. `[source] missing` is not applied."""
     from sojourn.warehouse.connection import transaction
 
     with transaction(con):  # one commit, or DuckDB would rewrite the last row group after every batch
-        return _ingest(con, study, scratch, vet)
+        return _ingest(con, study, scratch, vet, only)
 
 
-def _ingest(con: "DuckDBPyConnection", study: Study, scratch: Path, vet: Vet) -> Ingested:
+def _ingest(con: "DuckDBPyConnection", study: Study, scratch: Path, vet: Vet, only: File | None) -> Ingested:
     from sojourn.warehouse.readers.base import Request
     from sojourn.warehouse.readers.catalogue import describe
     from sojourn.warehouse.readers.join import Joined, add_joined
@@ -68,7 +74,7 @@ def _ingest(con: "DuckDBPyConnection", study: Study, scratch: Path, vet: Vet) ->
     from sojourn.warehouse.readers.table import rows_that_fit
 
     source, mentions, report = study.source, Mentions.of(study), Ingested()
-    stack = Stack(Request(source, study.folder, scratch, "[source]", mentions, _counts_weeks(study)))
+    stack = Stack(Request(source, study.folder, scratch, "[source]", mentions, _counts_weeks(study), only))
     ids = [find_column(name, stack.names, f"{stack}: [source] id") for name in source.id]
     joins = [Joined(join, study.folder, scratch) for join in source.join]
     names = [*stack.names, *(name for join in joins for name in join.columns)]

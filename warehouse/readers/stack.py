@@ -54,7 +54,7 @@ class Stack:
 
     def __init__(self, request: Request) -> None:
         self.request = request
-        files = data_files(request.options, request.folder, request.place)
+        files = [request.only] if request.only else data_files(request.options, request.folder, request.place)
         self.readers = [open_reader(file, request) for file in files]
         self.variables: dict[str, Variable] = {}
         spellings = {"rowid": "rowid_"}  # DuckDB's name for a row's position, which a column would hide

@@ -12,6 +12,7 @@ from sojourn.schemas.tables.storage import STORED
 from sojourn.warehouse.connection import CATALOG, Connection, transaction
 from sojourn.warehouse.store import versions
 from sojourn.warehouse.store.objects import Entry, Name, drop, objects
+from sojourn.warehouse.store.parquet import forget_files, reads_files
 from sojourn.warehouse.store.previous import Fingerprint, Previous, fingerprint, owned_tables
 
 if TYPE_CHECKING:
@@ -31,6 +32,8 @@ class Build:
         lasting |= {Name("history", name): with_history(table) for name, table in self._results.items()}
         self._lasting = set(lasting)
         self._lay_out(lasting)
+        if previous.files:
+            previous.files.beside(path).record(con)
         self._owned = set(owned_tables(con))
         catalog, viewed = objects(con), previous.version >= versions.VIEWS
         self._refuse_clash(name for name in self._owned & catalog.keys() if _is_theirs(name, catalog[name], viewed))
@@ -42,6 +45,8 @@ class Build:
         stale = [name for name in self._owned if name.schema in schemas]
         for name in stale:
             self._kept.pop(name, None)
+        if "main" in schemas:
+            forget_files(self.con)
         if stale:
             drop(self.con, (part for name in stale for part in name.parts))
             self.con.execute("CHECKPOINT")
@@ -127,4 +132,4 @@ def _is_theirs(name: Name, entry: Entry, viewed: bool) -> bool:
     """Whether someone has put an object of their own in the place of Sojourn's, and not just changed it."""
     if viewed and name.is_derived:
         return STORED not in (entry.view or "")
-    return entry.view is not None
+    return entry.view is not None and not reads_files(entry.view)

@@ -12,8 +12,9 @@ from sojourn.schemas.errors import PassingError, RefusalError, SojournError
 from sojourn.schemas.tables.declaration import Declaration
 from sojourn.warehouse.connection import open_private, open_read_only, private_file
 from sojourn.warehouse.faults import explain
-from sojourn.warehouse.store import versions
+from sojourn.warehouse.store import folders, versions
 from sojourn.warehouse.store.build import Build
+from sojourn.warehouse.store.parquet import FileSet
 from sojourn.warehouse.store.previous import Previous
 from sojourn.warehouse.store.published import Published, copy_access
 from sojourn.warehouse.store.workspace import RunRecord, Workspace, since
@@ -51,6 +52,8 @@ class Edition:
     def _begin(self, record: RunRecord) -> None:
         self._clock = time.perf_counter()
         record = replace(record, started_at=now())
+        # Last of all, when this run no longer reads the old file itself.
+        sweeping = self._closing.enter_context(ExitStack())
         try:
             self._published = Published(self.path)
         except SojournError:
@@ -61,6 +64,9 @@ class Edition:
         self.previous = Previous.read(self.path, self.space.untouched(), self._memory) if exists else Previous()
         self._record = self.space.begin(record, self.previous.last)
         self.run_id = self._record.run_id
+        self._files = self.previous.files
+        folders.sweep(self.path, self._files)
+        sweeping.callback(lambda: folders.sweep(self.path, self._files))
 
     def copy(self, threads: int, results: Iterable[Declaration]) -> Build:
         """The private copy, open for writing."""
@@ -78,11 +84,16 @@ class Edition:
         runs = [astuple(run) for run in (*unpublished, self._ended(status, message))]
         rows = {table: [(self.run_id, *row) for row in rows] for table, rows in meta.items()}
         self._build.record(self.run_id, {**rows, "runs": runs})
+        files = FileSet.of(self._build.con)
         self._build.con.close()
         if self.previous.version < versions.CURRENT:
             self._back_up()
+        if self._files:
+            folders.hold(self._files.beside(self.path), self.path)
+        if files:
+            folders.ready(files, private_file(self.space.build), self.path)
         self._published.replace_with(private_file(self.space.build), self.space.folder)
-        self._record = None
+        self._record, self._files = None, files
         self.space.mark_published(self.run_id)
 
     def leave_unchanged(self) -> None:

@@ -1,7 +1,7 @@
 """What the published warehouse offers to the next run."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,6 +13,7 @@ from sojourn.schemas.tables.meta import PUBLISHED
 from sojourn.warehouse.connection import Connection, open_read_only
 from sojourn.warehouse.store import versions
 from sojourn.warehouse.store.objects import Entry, Name, objects
+from sojourn.warehouse.store.parquet import FileSet, reads_files
 
 LAST_PUBLISHED = f"(SELECT max(run_id) FROM meta.runs WHERE status IN {PUBLISHED})"
 
@@ -51,6 +52,8 @@ class Previous:
     tables: dict[Name, Fingerprint] = field(default_factory=dict)
     # Sojourn's tables that someone has changed or dropped since.
     altered: tuple[Name, ...] = ()
+    # The Parquet files that hold its tables, if any do, where they were at the last run.
+    files: FileSet | None = None
 
     @classmethod
     def read(cls, path: Path, untouched: bool, memory: int) -> "Previous":
@@ -58,17 +61,26 @@ class Previous:
         with open_read_only(path) as con:
             con.execute(f"SET memory_limit = '{memory}B'")
             version = versions.version_of(con, path)
-            last = LastRun.of(con)
+            last, files = LastRun.of(con), FileSet.of(con)
             if version < versions.CURRENT:
-                return cls(version, last)
+                return cls(version, last, files=files)
             try:
                 tables = owned_tables(con)
                 query = f"SELECT step, key, reused, seconds, output FROM meta.steps WHERE run_id = {LAST_PUBLISHED}"
                 steps = {step: StepRecord(*rest) for step, *rest in con.execute(query).fetchall()}
             except duckdb.ProgrammingError:  # someone dropped the record, so nothing can be trusted
-                return cls(version, last)
-            altered = () if untouched else tuple(_altered(con, tables))
-        return cls(version, last, steps, tables, altered)
+                return cls(version, last, files=files)
+            lost = []
+            if files:
+                files.beside(path).point(con)
+                lost = [] if files.beside(path).is_whole else _filed(tables, objects(con))
+            others = {name: known for name, known in tables.items() if name not in lost}
+            altered = (*lost, *(() if untouched else _altered(con, others)))
+        return cls(version, last, steps, tables, altered, files)
+
+    def has_moved(self, path: Path) -> bool:
+        """Whether the views name a folder other than the one beside the warehouse."""
+        return self.files is not None and self.files != self.files.beside(path)
 
     def intact(self, schema: str) -> bool:
         return all(name.schema != schema for name in self.altered)
@@ -84,9 +96,15 @@ def fingerprint(con: Connection, name: Name, catalog: Mapping[Name, Entry]) -> F
     table = name.stored.sql
     columns = [column[:2] for column in con.execute(f"FROM {table} LIMIT 0").description]
     con.fetchall()
-    [(n_rows, cells)] = con.execute(f"SELECT count(*), bit_xor(hash(rowid, *COLUMNS(*))) FROM {table}").fetchall()
+    # To hash Parquet files would take one process through every period. Their sizes stand for them.
+    values = "NULL" if _filed([name], catalog) else "bit_xor(hash(rowid, *COLUMNS(*)))"
+    [(n_rows, cells)] = con.execute(f"SELECT count(*), {values} FROM {table}").fetchall()
     views = [catalog[part].view for part in name.parts if part in catalog]
     return Fingerprint(n_rows, hashlib.sha256(repr((columns, cells, views)).encode()).hexdigest()[:16])
+
+
+def _filed(names: Iterable[Name], catalog: Mapping[Name, Entry]) -> list[Name]:
+    return [name for name in names if name.stored in catalog and reads_files(catalog[name.stored].view)]
 
 
 def _altered(con: Connection, tables: Mapping[Name, Fingerprint]) -> Iterator[Name]:

@@ -79,7 +79,7 @@ class Published:
                 raise PassingError(
                     f"{self.path}: Windows cannot replace the warehouse while it is open. Close it, and run again."
                 ) from None
-            _sync_folder(self.path.parent)
+            sync_folder(self.path.parent)
         finally:
             settle_logs(self.path, aside)
 
@@ -171,7 +171,7 @@ def copy_access(warehouse: Path, new: Path) -> None:
             os.setxattr(new, _ACCESS_LIST, os.getxattr(warehouse, _ACCESS_LIST))
 
 
-def _sync_folder(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
     with suppress(OSError):  # not every system can
         descriptor = os.open(folder, os.O_RDONLY)
         try:

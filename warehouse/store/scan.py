@@ -14,6 +14,7 @@ from sojourn.schemas.sql import identifier, mentioned
 from sojourn.schemas.tables.derived import OF_SPELLS, PERIODS, PERIODS_OF_SPELLS
 from sojourn.schemas.tables.storage import stored_table, unsorted_view
 from sojourn.warehouse.faults import unknown_column
+from sojourn.warehouse.store.parquet import Shelf
 
 _CURSORS = threading.Lock()
 _PERSON = "_person of the row"
@@ -70,7 +71,12 @@ class Scan:
     def batches(self, select: Mapping[str, str], where: str | None, rows: int) -> list[Callable[[], pl.DataFrame]]:
         """A reader for each batch of about `rows` rows. They may be called from several threads."""
         self.check(select, where)
+        if shelf := Shelf.of(self._con):  # a query by range of persons would open every file
+            return [partial(read_filed, shelf, self._table, select, where, at) for at in range(shelf.files.n_shards)]
         ((n_rows, n_persons),) = self._con.sql(f"SELECT count(*), max(person_no) FROM {self._own_from}").fetchall()
+        # Some of the shards begin at a later person.
+        first_person = f"SELECT min(person_no) FROM {stored_table('persons')}" if self._own else "SELECT 1"
+        start = self._con.sql(first_person).fetchall()[0][0] or 1
         step = -(-(n_persons or 1) // max(-(-n_rows // rows), 1))
         select = {name: self._one(sql) for name, sql in select.items()}
         # Any other expression might fail for a person who has no row here.
@@ -97,7 +103,7 @@ class Scan:
                 frame = frame.hstack(persons.rechunk()[(frame[_PERSON] - first).cast(pl.UInt32).rechunk()])
             return frame.select(list(select))
 
-        return [partial(read, first) for first in range(1, (n_persons or 1) + 1, step)]
+        return [partial(read, first) for first in range(start, (n_persons or start) + 1, step)]
 
     def _read(self, query: str, place: str, sql: str) -> pl.DataFrame:
         with _CURSORS:
@@ -127,6 +133,12 @@ class Scan:
             elif isinstance(error, duckdb.ConversionException) and "state" in mentioned(sql, self.columns):
                 cause += ". States are text: write state = '1'."
             raise StudyError(f"{place}: in {sql!r}: {cause}") from None
+
+
+def read_filed(shelf: Shelf, table: str, select: Mapping[str, str], where: str | None, shard: int) -> pl.DataFrame:
+    with shelf.opened(range(shard, shard + 1)) as con:
+        [read] = Scan(con, table).batches(select, where, 2**62)
+        return read()
 
 
 def _listed(select: Mapping[str, str]) -> str:

@@ -125,6 +125,19 @@ def test_an_edited_model_is_fitted_to_tables_that_were_kept(cluster, tmp_path):
     assert project.leftovers() == []
 
 
+def test_workers_read_their_parts_and_write_the_tables(cluster, tmp_path):
+    project, said = Project.published(tmp_path / "study [1]"), []
+    local = project.warehouse.rename(tmp_path / "local.duckdb")
+    for at, part in enumerate(pl.read_csv(project.panel, glob=False).iter_slices(20)):
+        with (project.folder / f"part{at}.parquet").open("wb") as file:
+            part.write_parquet(file)
+    project.edit("panel.csv", "part*.parquet")
+    project.add('[storage]\ntables = "parquet"')
+    remote = project.run(executor=cluster.scheduler.address, notify=said.append)
+    assert (said, len(list(project.folder.glob("*.parquet/*/spells.*")))) == ([], 3)
+    assert_same(remote, local)
+
+
 def test_monte_carlo_draws_fan_out(cluster, tmp_path, capsys):
     files = tmp_path / "local.duckdb", tmp_path / "remote.duckdb"
     for file, executor in zip(files, ("local", cluster.scheduler.address), strict=True):
