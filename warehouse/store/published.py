@@ -81,7 +81,8 @@ class Published:
                 ) from None
             sync_folder(self.path.parent)
         finally:
-            settle_logs(self.path, aside)
+            with suppress(OSError):  # it must not fail a run that is published, and the next run settles them too
+                settle_logs(self.path, aside)
 
 
 def settle_logs(path: Path, aside: Path) -> None:

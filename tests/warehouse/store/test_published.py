@@ -1,5 +1,6 @@
 """Nothing is lost, whatever other processes and the machine do during a run."""
 
+import errno
 import resource
 import sys
 import time
@@ -205,6 +206,18 @@ def test_a_log_outlives_a_kill_on_either_side_of_the_rename(crashed, monkeypatch
     assert people(crashed) == (70 if renamed else 60)
     crashed.run()
     assert (crashed.rows("last_work"), people(crashed), crashed.leftovers()) == ([(42,)], 70, [])
+
+
+def test_a_log_that_cannot_be_removed_does_not_fail_a_run_that_has_published(crashed, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.EIO, "Input/output error")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("sojourn.warehouse.store.published.settle_logs", fail)
+        crashed.run()
+    assert (crashed.rows("last_work"), people(crashed)) == ([(42,)], 70)
+    crashed.run()
+    assert crashed.leftovers() == []
 
 
 def test_the_log_of_a_deleted_warehouse_is_not_replayed_over_a_new_one(crashed):
