@@ -34,7 +34,7 @@ plugins:
 markdown_extensions:
   - toc: { permalink: true, toc_depth: 3 }
   - pymdownx.escapeall
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.superfences
 
 nav:
