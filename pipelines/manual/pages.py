@@ -18,8 +18,8 @@ import typer
 
 from sojourn.models.registry import KINDS, spec_class
 from sojourn.pipelines.cli import app
-from sojourn.pipelines.manual.keys import StudyKey, keys_of
-from sojourn.pipelines.manual.study_schema import schema_text
+from sojourn.pipelines.study_keys.descriptions import StudyKey, keys_of
+from sojourn.pipelines.study_keys.json_schema import schema_text
 from sojourn.schemas.study import Study
 from sojourn.schemas.study.section import Section
 from sojourn.schemas.tables import manual as table_page

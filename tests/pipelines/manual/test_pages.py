@@ -3,8 +3,8 @@ import re
 from functools import cache
 
 from sojourn.models.registry import KINDS
-from sojourn.pipelines.manual.keys import keys_of
 from sojourn.pipelines.manual.pages import COMMON, PART, current, sections
+from sojourn.pipelines.study_keys.descriptions import keys_of
 from support.manual import DOCS, PAGES, ROOT, text
 
 

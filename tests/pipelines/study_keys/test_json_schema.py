@@ -8,7 +8,7 @@ from jsonschema import Draft7Validator
 from pydantic import TypeAdapter
 
 from sojourn.models.registry import parse_spec
-from sojourn.pipelines.manual.study_schema import study_schema
+from sojourn.pipelines.study_keys.json_schema import study_schema
 from sojourn.schemas.errors import StudyError
 from sojourn.schemas.study import Study
 from support.commands import invoke

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from sojourn.models.registry import KINDS, spec_class
-from sojourn.pipelines.manual.keys import keys_of
+from sojourn.pipelines.study_keys.descriptions import keys_of
 from sojourn.schemas.study import Study
 from sojourn.schemas.study.section import JsonSchema, Section
 
