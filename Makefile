@@ -23,7 +23,7 @@ demo: setup
 	$(BIN)/sojourn report examples/marriage/study.toml
 
 test: setup
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 POLARS_ENGINE_AFFINITY=in-memory $(BIN)/pytest -q -n 2 --dist loadfile
 
 # Long simulations, which CI leaves out.
 validate: setup
@@ -70,4 +70,5 @@ site: build/site-tools/installed
 	touch $@
 
 bench: setup .venv-peers/installed
-	for name in pipeline scale orchestration replicates cox multinomial left_truncated semi_markov wide_file households; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in targets pipeline derive scale orchestration cluster replicates cox cox_memory multinomial left_truncated \
+		semi_markov wide_file households; do $(BIN)/python benchmarks/$$name.py || exit; done

@@ -67,7 +67,7 @@ class PersonMatrix(Matrix):
 
     def sizes(self, units: Floats) -> Floats:
         own = (np.abs(self.by_person) / units[self._columns]).max(axis=1, initial=0)
-        return np.maximum(self._rest.sizes(units), np.repeat(own, np.diff(self.bounds)))
+        return np.asarray(np.maximum(self._rest.sizes(units), np.repeat(own, np.diff(self.bounds))))
 
     def with_columns(self, columns: Ints, values: Floats) -> "PersonMatrix":
         rest, kept = self._rest.with_columns(columns, values), ~np.isin(self._columns, columns)

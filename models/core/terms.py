@@ -113,7 +113,8 @@ class Terms:
 
     def matrix(self, frame: pl.DataFrame, *, by_person: bool = False) -> Matrix:
         """With `by_person`, columns that are fixed within each person may be held once for each."""
-        starts, fixed = np.empty(0, np.intp), list[str]()
+        starts: Ints = np.empty(0, np.intp)
+        fixed: list[str] = []
         if by_person and len(self._parts(()).by_row.column_names) > 1:
             starts = run_starts(frame["person_no"].to_numpy())
             fixed = fixed_within(frame, self.variables, starts)

@@ -110,7 +110,7 @@ def stage_source(
     check_design(stage)
     shape = design_shape(stage, shape)
 
-    cuts = cut(con, _row_size(stage, times), stage.one_row_each, _fitting(batch_rows, shape))
+    cuts = cut(con, _row_size(stage, times), stage.one_row_each, _fitting(batch_rows, shape, stage.one_row_each))
     n_persons = sum(one.n_persons for one in cuts)
     tally["persons", "persons", "left out: [source] where"] = _count_persons(stage, tally) - n_persons
     evidence = Evidence.of(stage) if is_part else None
@@ -204,9 +204,9 @@ def _check_ids(stage: Stage, name_row: Callable[[int], str]) -> None:
         stage.refuse("true", "[source] id: different ids read the same once joined with '-'", mend, rows=rows)
 
 
-def _fitting(batch_rows: int, shape: Shape) -> int:
+def _fitting(batch_rows: int, shape: Shape, one_row_each: bool) -> int:
     """Fewer rows if each carries many covariates, so that a batch takes about the same memory."""
-    n_carried = len(shape.fixed) + len(shape.varying) + len(shape.design)
+    n_carried = len(shape.varying) + len(shape.design) + len(shape.fixed) // (20 if one_row_each else 1)
     return max(1, batch_rows * 12 // max(12, 6 + n_carried))
 
 

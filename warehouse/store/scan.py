@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
+from typing import Any
 
 import duckdb
 import polars as pl
@@ -17,6 +18,8 @@ from sojourn.warehouse.faults import unknown_column
 from sojourn.warehouse.store.parquet import Shelf
 
 _CURSORS = threading.Lock()
+# A batch with more columns than this has fewer rows.
+_COLUMNS = 20
 _PERSON = "_person of the row"
 _OF_SPELLS = f"(SELECT person_no, spell, {', '.join(OF_SPELLS)} FROM {unsorted_view('spells')})"
 _JOINED = f"(FROM {unsorted_view(PERIODS)} JOIN {_OF_SPELLS} USING (person_no, spell))"
@@ -31,15 +34,19 @@ class Scan:
         self._from = self._own_from = identifier(table)
         self._own: list[str] = []
         self._of_persons: list[str] = []
+        # The values of each column that is stored as codes.
+        self._levels: dict[str, Any] = {}
         name = self._name = PERIODS if table == PERIODS_OF_SPELLS else table
         with suppress(duckdb.CatalogException):
             own, persons, spells = (con.sql(f"FROM {stored_table(one)} LIMIT 0") for one in (name, "persons", "spells"))
-            texts = (
-                f"CAST({identifier(column)} AS VARCHAR) AS {identifier(column)}"
-                if kind.id == "enum"
-                else identifier(column)
-                for column, kind in zip(own.columns, own.types, strict=True)
-            )
+            kinds = zip(own.columns, own.types, strict=True)
+            self._levels = {column: dict(kind.children)["values"] for column, kind in kinds if kind.id == "enum"}
+            texts = [
+                f"CAST({one} AS VARCHAR) AS {one}, enum_code({one}) AS {_code(column)}"
+                if column in self._levels
+                else one
+                for column, one in zip(own.columns, map(identifier, own.columns), strict=True)
+            ]
             self._from = f"{unsorted_view(name) if name == table else _JOINED} AS {identifier(name)}"
             self._own_from = f"(SELECT {', '.join(texts)} FROM {stored_table(name)}) AS {identifier(name)}"
             self._own = own.columns
@@ -77,6 +84,7 @@ class Scan:
         # Some of the shards begin at a later person.
         first_person = f"SELECT min(person_no) FROM {stored_table('persons')}" if self._own else "SELECT 1"
         start = self._con.sql(first_person).fetchall()[0][0] or 1
+        rows = max(rows * _COLUMNS // max(len(select), _COLUMNS), 1)
         step = -(-(n_persons or 1) // max(-(-n_rows // rows), 1))
         select = {name: self._one(sql) for name, sql in select.items()}
         # Any other expression might fail for a person who has no row here.
@@ -88,19 +96,22 @@ class Scan:
         each = {name: sql for name, sql in select.items() if name not in once} | {_PERSON: "person_no"}
         condition, source, order = self._one(where or "true"), self._own_from, ""
         lent = [name for name in self.columns if name not in self._own] if self._own else []
+        coded = {name: column for column in self._levels for name, sql in each.items() if sql == identifier(column)}
         if any(mentioned(sql, lent) for sql in (*each.values(), condition)):
             key = ("person_no", "spell", "period") if "spell" in self._own else ("person_no", "wave")
             # Qualified, since an expression may be read under the name of a key.
             parts = (f"{identifier(self._name)}.{name}" for name in key if name in self._own)
-            source, order = self._from, f" ORDER BY {', '.join(parts)}"
+            source, order, coded = self._from, f" ORDER BY {', '.join(parts)}", {}
+        each |= {name: _code(column) for name, column in coded.items()}
         place, sql = ("where", where) if where else ("an expression", "")
 
         def read(first: int) -> pl.DataFrame:
             among = f"person_no BETWEEN {first} AND {first + step - 1}"
             frame = self._read(f"SELECT {_listed(each)} FROM {source} WHERE {condition} AND {among}{order}", place, sql)
+            frame = frame.with_columns(pl.Series(name, self._levels[one])[frame[name]] for name, one in coded.items())
             if once:
                 persons = self._read(f"SELECT {_listed(once)} FROM {stored_table('persons')} WHERE {among}", place, sql)
-                frame = frame.hstack(persons.rechunk()[(frame[_PERSON] - first).cast(pl.UInt32).rechunk()])
+                frame = frame.hstack(persons[(frame[_PERSON] - first).cast(pl.UInt32)])
             return frame.select(list(select))
 
         return [partial(read, first) for first in range(start, (n_persons or start) + 1, step)]
@@ -110,7 +121,7 @@ class Scan:
             cursor = self._con.cursor()
         with cursor, self._explained(place, sql):
             frame: pl.DataFrame = cursor.sql(query).pl()
-        return frame.with_columns(pl.col(pl.Decimal).cast(pl.Float64))
+        return frame.with_columns(pl.col(pl.Decimal).cast(pl.Float64)).rechunk()
 
     def _one(self, sql: str) -> str:
         """Exactly one expression, safe to set among others."""
@@ -139,6 +150,10 @@ def read_filed(shelf: Shelf, table: str, select: Mapping[str, str], where: str |
     with shelf.opened(range(shard, shard + 1)) as con:
         [read] = Scan(con, table).batches(select, where, 2**62)
         return read()
+
+
+def _code(column: str) -> str:
+    return identifier(f"_code of {column}")
 
 
 def _listed(select: Mapping[str, str]) -> str:

@@ -55,10 +55,11 @@ def test_batches_are_stored_in_order_with_progress_and_leave_no_staging(tmp_path
         assert steps.validate(con, Study.parse(study_keys(**KEYS)), restored)
 
 
-def test_a_batch_holds_fewer_persons_if_each_row_carries_many_covariates():
-    study = Study.parse(study_keys(covariates={"fixed": {f"x{at}": "age" for at in range(18)}}))
+@pytest.mark.parametrize(("key", "value", "persons"), [("varying", "s{wave}", [1] * 5), ("fixed", "age", [2, 2, 1])])
+def test_a_batch_holds_fewer_persons_if_each_row_carries_many_covariates(key, value, persons):
+    study = Study.parse(study_keys(covariates={key: {f"x{at}": value for at in range(18)}}))
     prepared = steps.prepare(load(FRAME), study, Ingested(), Resources(Path(), batch_rows=10))
-    assert [cut.n_persons for cut in prepared.cuts] == [1] * 5
+    assert [cut.n_persons for cut in prepared.cuts] == persons
 
 
 def test_a_batch_can_be_derived_elsewhere():

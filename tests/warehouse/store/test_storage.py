@@ -58,7 +58,7 @@ def test_values_that_differ_between_a_persons_spells_reach_their_periods():
 @pytest.mark.parametrize("table", ["spells", PERIODS, PERIODS_OF_SPELLS])
 def test_a_scan_gives_the_rows_of_the_view(stored, table, where):
     con, _ = stored
-    select = {name: f'"{name}"' for name in ("town", "person_id", "state", "x", "event")}
+    select = {name: f'"{name}"' for name in ("town", "person_id", "state", "next_state", "x", "event")}
     select |= {"_w": 'CAST("weight" AS DOUBLE)', "spell": "-spell"}
     found = pl.concat(read() for read in Scan(con, table).batches(select, where, 3))
     columns = ", ".join(f"{sql} AS {name}" for name, sql in select.items())
