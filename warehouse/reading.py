@@ -161,6 +161,10 @@ class Warehouse:
         """SQL for a derived table in a query that needs no order of rows, and so is spared the sort."""
         return f"{CATALOG}.{unsorted_view(name)} AS {identifier(name)}" if self._viewed else identifier(name)
 
+    def sorts(self, table: Table) -> bool:
+        """Whether reading this table sorts its rows."""
+        return self._shows(table.schema, table.name) and table.name != "persons"
+
     def table(self, name: str) -> Table:
         """The table of this name. The schema may be left out: `coefficients` is `results.coefficients`."""
         found = self._find(name)

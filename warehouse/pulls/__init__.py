@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from duckdb import DuckDBPyRelation
@@ -13,6 +14,7 @@ from sojourn.schemas.sql import identifier
 from sojourn.warehouse.labels import Labels
 from sojourn.warehouse.output import inputs, replacing
 from sojourn.warehouse.pulls.formats import format_of, write
+from sojourn.warehouse.pulls.ranges import in_order
 from sojourn.warehouse.pulls.rows import Pulled, PullOptions, require_distinct
 from sojourn.warehouse.pulls.stset import do_file, stset_lines
 from sojourn.warehouse.reading import Table, Warehouse, query_faults
@@ -43,12 +45,15 @@ def pull(
     options = PullOptions(labels, decode, rename, verbatim, title=table.label if table else "query")
     protected = inputs(warehouse)
     with query_faults(), ExitStack() as stack:
-        relation = _narrowed(warehouse.relation(source), where, columns)
+        narrowed = partial(_narrowed, where=where, columns=columns)
+        relation = narrowed(warehouse.relation(source))
         commands = []
         if stset:
             absorbing = _has_absorbing(warehouse, table)
             commands = stset_lines(table, _names(warehouse, table), relation.columns, path, absorbing=absorbing)
             stack.enter_context(replacing(do_file(path), protected)).write_text("\n".join([*commands, ""]), "utf-8")
+        if table:
+            relation = stack.enter_context(in_order(warehouse, table, narrowed))
         pulled = write(warehouse.connection, relation, path, known, options, protected)
     return replace(pulled, commands=commands)
 

@@ -11,7 +11,7 @@ import pytest
 from sojourn.pipelines import run
 from sojourn.schemas.errors import StudyError
 from sojourn.warehouse import Warehouse
-from sojourn.warehouse.pulls import pull, rows
+from sojourn.warehouse.pulls import pull, ranges, rows
 from support.commands import invoke, sojourn
 from support.shown import AWKWARD, MEANINGS, crowded, jobs
 
@@ -189,3 +189,12 @@ def test_the_command_with_stset(tmp_path, capsys):
     assert "needs the column duration" in invoke(capsys, *arguments, "--columns", "event", status=2).err
     assert "Did you mean 'event'?" in invoke(capsys, *arguments, "--columns", "evnt", status=2).err
     assert "--where: " in invoke(capsys, *arguments, "--where", "stat = 1", status=2).err
+
+
+@pytest.mark.parametrize("suffix", [".parquet", ".dta"])
+@pytest.mark.parametrize("keys", [{}, {"where": "event = 0 -- stayers", "columns": ["state", "person_id", "period"]}])
+def test_a_table_sorted_in_ranges_of_persons_is_pulled_the_same(warehouse, tmp_path, monkeypatch, suffix, keys):
+    whole = pull(warehouse, "person_spell_period", tmp_path / f"whole{suffix}", **keys)
+    monkeypatch.setattr(ranges, "_CELLS", whole.n_rows * whole.n_columns // 3)
+    parts = pull(warehouse, "person_spell_period", tmp_path / f"parts{suffix}", **keys)
+    assert read(parts.path) == read(whole.path)
