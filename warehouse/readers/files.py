@@ -157,8 +157,8 @@ def expand(pattern: str, folder: Path, place: str) -> list[Path]:
 
 
 def _is_data(path: Path) -> bool:
-    """Excel keeps a lock file beside an open workbook."""
-    return path.is_file() and not path.name.startswith("~$")
+    """Excel keeps a lock file beside an open workbook, and a warehouse may keep its tables in a folder."""
+    return path.is_file() and not path.name.startswith("~$") and not path.parent.parent.name.endswith(".duckdb.parquet")
 
 
 def _data_in(path: Path, files: Files, place: str) -> list[File]:

@@ -76,7 +76,9 @@ class FileSet:
     def listing(self, shards: range) -> str:
         """SQL for the macro that names a table's files one by one: a pattern would pass over one that is lost."""
         home = f"coalesce(getvariable('{_PLACE}'), {literal(glob.escape(str(self.folder.parent)))})"
-        numbers = f"if(name = '{SOURCE.table}', range({self.n_sources}), range({shards.start}, {shards.stop}))"
+        # DuckDB 1.4 cannot read a stored if().
+        numbers = f"CASE WHEN name = '{SOURCE.table}' THEN range({self.n_sources}) "
+        numbers += f"ELSE range({shards.start}, {shards.stop}) END"
         file = f"{home} || {literal(f'/{self.folder.name}/')} || name || '.' || n || '.parquet'"
         return f"CREATE OR REPLACE MACRO {_FILES}(name) AS list_transform({numbers}, lambda n: {file})"
 
