@@ -95,6 +95,7 @@ nav:
       - Evidence:
           - methods/papers.md
           - methods/montecarlo.md
+          - methods/validation.md
   - Project:
       - performance.md
       - architecture.md

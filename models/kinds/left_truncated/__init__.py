@@ -173,6 +173,11 @@ class LeftTruncated(WithFormula, WithExit):
             )
         if outline.is_panel and self.time == "exact":
             warnings.append('time = "exact" puts each event at the end of its period, which biases scale and shape.')
+        if self._grouped(outline) and sums.exits > sample.n_events:
+            warnings.append(
+                "Other exits censor at the middle of their brackets, which biases the effects where such exits are "
+                'common. kind = "parametric" allows for that.'
+            )
         if self.time is None:
             warnings += rounding_warnings(sums, outline, shaped=True)
         return warnings
