@@ -1,5 +1,7 @@
 """Facts about the derived tables that a model cannot read off its own rows."""
 
+from itertools import pairwise
+from statistics import median
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
@@ -43,6 +45,11 @@ class Outline(BaseModel):
     weight_at: Literal["start", "end"] = "start"
     n_persons: int = 0
     n_replicates: int = 0
+
+    @property
+    def step(self) -> float:
+        """The usual time from one wave to the next."""
+        return float(median([later - earlier for earlier, later in pairwise(self.calendar)] or [1]))
 
     @property
     def is_panel(self) -> bool:

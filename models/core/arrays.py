@@ -21,6 +21,11 @@ def floats(frame: pl.DataFrame, name: str) -> Floats:
     return frame[name].cast(pl.Float64).to_numpy()
 
 
+def people_in(frame: pl.DataFrame) -> Floats:
+    """How many people each row stands for."""
+    return floats(frame, "_n") if "_n" in frame else np.ones(frame.height)
+
+
 def distinct(frame: pl.DataFrame, columns: Sequence[str]) -> pl.DataFrame:
     """The distinct rows, in memory of their own. What Polars' `unique` gives can keep a whole batch's alive."""
     found = _levels(frame[columns[0]]).to_frame() if len(columns) == 1 else frame.select(columns).unique()

@@ -21,6 +21,13 @@ def critical(df: float | None) -> float:
     return float(special.ndtri(0.975) if df is None else special.stdtrit(df, 0.975))
 
 
+def exponentiated(name: str, log_value: Floats, error: Floats, df: float | None) -> dict[str, Floats]:
+    """A positive quantity with its standard error and interval, from its logarithm and the error of that."""
+    with np.errstate(all="ignore"):
+        value, factor = np.exp(log_value), np.exp(critical(df) * error)
+        return {name: value, f"{name}_se": value * error, f"{name}_low": value / factor, f"{name}_high": value * factor}
+
+
 def chi2_p_value(chi2: float, restrictions: float, df: float | None = None) -> float:
     """The upper tail of chi-square or, under a design with `df` degrees of freedom, of F."""
     chi2 = max(chi2, 0)
@@ -63,6 +70,10 @@ class Estimates:
         """Whether each linear combination depends on a collinear term or an empty cell."""
         net, gross = _along(rows, self.null)
         return np.asarray((net > _CANCELLED * gross).any(axis=1))
+
+    def linear(self, rows: Floats) -> tuple[Floats, Floats]:
+        """Linear combinations of the parameters, NaN where there is no finite one, and their standard errors."""
+        return np.where(self.undetermined(rows) | self.diverges(rows), np.nan, rows @ self.theta), self.errors(rows)
 
     def errors(self, gradients: Floats) -> Floats:
         """Delta-method standard errors, for a row of derivatives each. NaN where they are not determined."""

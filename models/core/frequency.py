@@ -10,7 +10,7 @@ import polars as pl
 from sojourn.models.core.arrays import Ints, run_starts
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.survey import Survey
-from sojourn.models.core.table import Readable
+from sojourn.models.core.table import Altered
 from sojourn.schemas.errors import FitError
 from sojourn.schemas.sql import identifier
 
@@ -38,19 +38,10 @@ def with_frequency(
 
 
 @dataclass(frozen=True)
-class WrittenOut:
+class WrittenOut(Altered):
     """A further table of a model whose people are written out, with the same numbers for them."""
 
-    table: Readable
     frequency: Ints
-
-    @property
-    def columns(self) -> list[str]:
-        return self.table.columns
-
-    @property
-    def fractional(self) -> list[str]:
-        return self.table.fractional
 
     def shards(self, select: Mapping[str, str], where: str | None) -> Shards[pl.DataFrame]:
         numbers = {name: "person_no" for name, sql in select.items() if sql.strip('"') == "person_no"}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from sojourn.models.core.arrays import Floats, Ints
+from sojourn.models.core.arrays import Floats, people_in
 from sojourn.models.core.formula import Parsed, as_pandas
 from sojourn.models.core.meaning import Node
 from sojourn.models.core.shards import Shards
@@ -21,7 +21,7 @@ def learned(parsed: Parsed, rows: Shards[pl.DataFrame]) -> dict[str, Any]:
     state: dict[str, Any] = {}
     if not parsed.learning:
         return state
-    total = rows.sum(lambda frame: int(_counts(frame).sum()))
+    total = rows.sum(lambda frame: int(people_in(frame).sum()))
     share = 1.0 if total <= MOST_ROWS else _SAMPLE * MOST_ROWS / total
     for factor in parsed.learning:
         names, own = parsed.factors[factor], dict(state)
@@ -36,15 +36,11 @@ def learned(parsed: Parsed, rows: Shards[pl.DataFrame]) -> dict[str, Any]:
     return state
 
 
-def _counts(frame: pl.DataFrame) -> Ints:
-    return frame["_n"].to_numpy().astype(np.int64) if "_n" in frame else np.ones(frame.height, dtype=np.int64)
-
-
 def _sampled(names: list[str], share: float, frame: pl.DataFrame) -> pl.DataFrame:
     """A row for each person that it stands for. A sample keeps the extremes, beyond which a spline has no value."""
     if share == 1 and "_n" not in frame:
         return frame.select(names)
-    copies = np.random.default_rng(0).binomial(_counts(frame), share)
+    copies = np.random.default_rng(0).binomial(people_in(frame).astype(np.int64), share)
     for name in names:
         ends = [at for at in (frame[name].arg_min(), frame[name].arg_max()) if at is not None]
         copies[ends] = np.maximum(copies[ends], 1)
@@ -61,4 +57,4 @@ def _standardising(node: Node) -> Iterator[Node]:
 def _moments(parsed: Parsed, names: list[str], node: Node, state: dict[str, Any], frame: pl.DataFrame) -> Floats:
     values = np.asarray(node.arguments[0].value(as_pandas(frame, names, parsed.lenient), state), dtype=float)
     away = values - state[str(node.learns)]["center"]
-    return np.array([_counts(frame) @ away, _counts(frame) @ away**2])
+    return np.array([people_in(frame) @ away, people_in(frame) @ away**2])

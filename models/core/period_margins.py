@@ -41,7 +41,7 @@ def add_period_margins(
     if not spec.margins:
         return
     assert result.terms is not None
-    width = sample.widths[0] if len(sample.widths) == 1 else 1
+    width = sample.width
     last = float(max(sample.rows.map(lambda frame: (frame["period"] - 1 + frame["width"]).to_numpy().max())))
     if (spec.horizon or 0) > _MOST_PERIODS * width:
         raise StudyError(f"`horizon` lies past {_MOST_PERIODS:,} periods.")

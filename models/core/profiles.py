@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from sojourn.models.core.arrays import Floats, levels_of
-from sojourn.models.core.estimates import critical
+from sojourn.models.core.arrays import Floats, floats, levels_of
+from sojourn.models.core.estimates import critical, exponentiated
 from sojourn.models.core.result import curve
 from sojourn.models.core.sample import Sample
 from sojourn.schemas.errors import StudyError, listing
@@ -18,13 +18,17 @@ Profile = Mapping[str, list[Code] | Code]
 CLOCK = ("period", "t_start", "t_stop", "width")
 
 
-def check_profile(name: str, values: Profile, variables: Sequence[str], supplied: Sequence[str]) -> None:
+def check_profile(
+    name: str, values: Profile, variables: Sequence[str], supplied: Sequence[str] = (), *, paths: bool = True
+) -> None:
     """A profile gives each variable of the formula, apart from those that the kind supplies, such as `period`."""
     for key, value in values.items():
         if value == []:
             raise StudyError(f"profiles.{name}: the path of {key!r} is empty.")
         if key in supplied:
             raise StudyError(f"profiles.{name}: {key!r} is the curve's own clock, and cannot be set.")
+        if isinstance(value, list) and not paths:
+            raise ValueError(f"profiles.{name}: {key!r} takes one value, not a path: this model has no paths")
     for variable in variables:
         if variable not in values and variable not in supplied:
             given = f" It gives {listing(values)}." if values else ""
@@ -42,8 +46,15 @@ def seen_clock(sample: Sample, width: float) -> pl.DataFrame:
     return clock_of(periods.filter((periods - periods[0]) % width == 0), width)
 
 
-def profile_frame(values: Profile, clock: pl.DataFrame) -> pl.DataFrame:
-    """A row for each row of `clock`. A path gives a value for each, and the shortest path ends the curve."""
+def past_a_hole(clock: pl.DataFrame) -> Floats:
+    """To add to a curve: 0 as long as the periods follow one another, and NaN from there on."""
+    start, stop = floats(clock, "t_start"), floats(clock, "t_stop")
+    return np.where(np.cumsum(np.append(False, start[1:] != stop[:-1])) > 0, np.nan, 0)
+
+
+def profile_frame(values: Profile, clock: pl.DataFrame | None = None) -> pl.DataFrame:
+    """A row for each row of `clock`, or else one. A path gives a value for each, and the shortest ends the curve."""
+    clock = pl.DataFrame({"_row": [0]}) if clock is None else clock
     length = min([clock.height, *(len(path) for path in values.values() if isinstance(path, list))])
     columns = []
     for name, value in values.items():
@@ -65,6 +76,5 @@ def log_scale_curve(
     profile: str, quantity: str, time: ArrayLike, log_value: Floats, error: Floats, df: float | None
 ) -> pl.DataFrame:
     """A positive quantity, such as a rate, from its logarithm and the standard error of that."""
-    with np.errstate(all="ignore"):
-        value, factor = np.exp(log_value), np.exp(critical(df) * error)
-        return curve(profile, quantity, time, value, value / factor, value * factor, value * error)
+    value, error, low, high = exponentiated("", log_value, error, df).values()
+    return curve(profile, quantity, time, value, low, high, error)

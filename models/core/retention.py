@@ -15,7 +15,7 @@ from sojourn.models.core.arrays import Floats, Ints, run_starts
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.spec import Spec
 from sojourn.models.core.survey import Replicates, Survey
-from sojourn.models.core.table import Readable
+from sojourn.models.core.table import Altered, Readable
 from sojourn.schemas.errors import StudyError, listing
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.sql import identifier
@@ -108,21 +108,12 @@ class _Reweighted(Replicates):
 
 
 @dataclass(frozen=True)
-class _Weighed:
+class _Weighed(Altered):
     """A table whose shards have the weights in `_w`, and the flags in `LOST`."""
 
-    table: Readable
     chances: Chances
     steps: bool
     own_step: bool
-
-    @property
-    def columns(self) -> list[str]:
-        return self.table.columns
-
-    @property
-    def fractional(self) -> list[str]:
-        return self.table.fractional
 
     def shards(self, select: Mapping[str, str], where: str | None) -> Shards[pl.DataFrame]:
         names = ("wave", "state", *self.chances.terms.variables)

@@ -69,6 +69,11 @@ class Sample:
         """Whether `_w` may differ from 1."""
         return self.weighted or self.survey.frequency is not None
 
+    @property
+    def width(self) -> float:
+        """That of a curve's periods: the one that all have, or else a unit of time."""
+        return self.widths[0] if len(self.widths) == 1 else 1
+
     def frame(self) -> pl.DataFrame:
         """All rows at once, for an estimator that must sort them."""
         return pl.concat(self.rows.map(lambda frame: frame))

@@ -16,7 +16,7 @@ from sojourn.schemas.study.section import Code, Expr, OneOrMore, Section, State
 from sojourn.schemas.tables.derived import PERIODS
 
 _TIMES = ("entry", "duration", "lower", "upper", "t_start", "t_stop", "time")
-_OF_PERIODS = ("period", "t_start", "t_stop", "width", "wave", "seam")
+OF_PERIODS = ("period", "t_start", "t_stop", "width", "wave", "seam")
 _UNKNOWN_YET = "It is known only when the spell ends."
 _EXIT = dict.fromkeys(("event", "next_state"), f"{_UNKNOWN_YET} For one kind of exit, use `to`.")
 LENGTH = dict.fromkeys(("duration", "lower", "upper", "end_wave", "censor_reason"), _UNKNOWN_YET)
@@ -53,7 +53,7 @@ class Spec(Section):
         """The derived table that holds the model's rows."""
         if not self.splits_spells:
             return "spells"
-        changing = [name for name in (*_OF_PERIODS, *outline.varying) if name not in outline.fixed]
+        changing = [name for name in (*OF_PERIODS, *outline.varying) if name not in outline.fixed]
         named = any(name in changing for name in (*self.variables(), *self.covariates()))
         in_sql = any(mentioned(sql, changing) for sql in (self.where or "", *self.expressions().values()))
         return PERIODS if named or in_sql or outline.holes or (self.weighted and outline.weights_by_wave) else "spells"

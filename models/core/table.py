@@ -1,6 +1,7 @@
 """Where a model's rows come from: a warehouse table, or a plain frame."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -24,6 +25,21 @@ class Readable(Protocol):
     def shards(self, select: Mapping[str, str], where: str | None) -> Shards[pl.DataFrame]:
         """Each name's SQL expression on the rows that pass `where`: whole persons, in key order, at least one shard."""
         ...
+
+
+@dataclass(frozen=True)
+class Altered:
+    """A table with the columns of another, whose rows it changes as they are read."""
+
+    table: Readable
+
+    @property
+    def columns(self) -> list[str]:
+        return self.table.columns
+
+    @property
+    def fractional(self) -> list[str]:
+        return self.table.fractional
 
 
 class FrameTable:

@@ -9,7 +9,7 @@ from pydantic import model_validator
 from scipy import special
 
 from sojourn.models.core.arrays import Floats, floats
-from sojourn.models.core.estimates import Estimates, chi2_p_value, critical
+from sojourn.models.core.estimates import Estimates, chi2_p_value, exponentiated
 from sojourn.models.core.profiles import check_profile, profile_frame
 from sojourn.models.core.regression import Block, Data, Likelihood, Regression, Slopes
 from sojourn.models.core.result import Result
@@ -45,9 +45,7 @@ class EventCounts(WithFormula):
         if used := mentioned(self.count, self.variables()):
             raise ValueError(f"the formula uses {used[0]!r}, which is the outcome")
         for name, values in self.profiles.items():
-            check_profile(name, values, self.variables(), ())
-            if any(isinstance(value, list) for value in values.values()):
-                raise ValueError(f"profiles.{name}: the rate is constant, so give no paths")
+            check_profile(name, values, self.variables(), paths=False)
         return self
 
     def columns(self, outline: Outline) -> list[str]:
@@ -80,7 +78,7 @@ class EventCounts(WithFormula):
         result = regression.result(maximum, estimates := regression.estimates(maximum))
         result.summary["n_events"] = int(events)
         for name, values in (self.profiles or ({} if self.variables() else {"": {}})).items():
-            x = regression.terms.new_matrix(profile_frame(values, pl.DataFrame({"_row": [0]})), f"profiles.{name}")
+            x = regression.terms.new_matrix(profile_frame(values), f"profiles.{name}")
             result.statistics |= {
                 key + f"[{name}]" * bool(name): value[0] for key, value in _rates(estimates, x).items()
             }
@@ -105,9 +103,7 @@ def _totals(frame: pl.DataFrame) -> Floats:
 
 
 def _rates(estimates: Estimates, x: Floats) -> dict[str, Floats]:
-    rate = np.where(estimates.undetermined(x) | estimates.diverges(x), np.nan, np.exp(x @ estimates.theta))
-    factor = np.exp(critical(estimates.df) * (error := estimates.errors(x)))
-    return {"rate": rate, "rate_se": rate * error, "rate_low": rate / factor, "rate_high": rate * factor}
+    return exponentiated("rate", *estimates.linear(x), estimates.df)
 
 
 def _excess(theta: Floats, block: Block) -> tuple[float, float]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from sojourn.models.core.arrays import Floats, Ints, floats, tally
+from sojourn.models.core.arrays import Floats, Ints, floats, people_in, tally
 from sojourn.models.core.times import ROUNDED, coarse
 from sojourn.schemas.outline import Outline
 
@@ -75,8 +75,7 @@ class Totals(NamedTuple):
 
 def totals(frame: pl.DataFrame) -> Totals:
     entry, lower, upper = (floats(frame, name) for name in TIMES)
-    weight, end = floats(frame, "_w"), np.fmax(lower, upper)
-    people = floats(frame, "_n") if "_n" in frame else np.ones(frame.height)
+    weight, people, end = floats(frame, "_w"), people_in(frame), np.fmax(lower, upper)
     return Totals(
         float(weight @ ~np.isnan(upper)),
         float(weight @ ((lower + end) / 2 - entry)),

@@ -29,11 +29,11 @@ class WithBaseline(WithFormula):
         """The baseline is an intercept whatever the formula says, so factors are always coded against a level."""
         return f"{self.formula} + 1" if _NO_INTERCEPT.search(self.formula) else self.formula
 
-    def check_profiles(self, supplied: Sequence[str] = ()) -> None:
+    def check_profiles(self, supplied: Sequence[str] = (), *, paths: bool = True) -> None:
         if BASELINE in self.profiles:
             raise StudyError(f"profiles: {BASELINE!r} is the name of the baseline's own curves. Choose another.")
         for name, values in self.profiles.items():
-            check_profile(name, values, parse(self.formula).variables, supplied)
+            check_profile(name, values, parse(self.formula).variables, supplied, paths=paths)
             for key in self.strata:
                 if isinstance(values.get(key), list):
                     raise StudyError(f"profiles.{name}: {key!r} picks a stratum, so it takes one value, not a path.")

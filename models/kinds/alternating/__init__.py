@@ -48,8 +48,7 @@ class Alternating(WithFormula, OnRecurrence):
         if "1" not in map(str, parsed.formula) or "state" in parsed.variables:
             raise ValueError("each state has its own terms: the formula needs its intercept, and cannot use `state`")
         for name, values in self.profiles.items():
-            check_profile(name, values, parsed.variables, ())
-        self.refuse_paths(self.profiles)
+            check_profile(name, values, parsed.variables, paths=False)
         return self
 
     def columns(self, outline: Outline) -> list[str]:
@@ -96,7 +95,7 @@ class Alternating(WithFormula, OnRecurrence):
             positions=list(np.arange(half).reshape(2, -1)),
         )
         for name, values in self.profiles.items():
-            x = model.terms.new_matrix(profile_frame(values, pl.DataFrame({"_row": [0]})), f"profiles.{name}")
+            x = model.terms.new_matrix(profile_frame(values), f"profiles.{name}")
             for label, (rate, error) in _rates(estimates, labels, x).items():
                 result.statistics |= {f"rate[{name}, {label}]": rate[0], f"rate_se[{name}, {label}]": error[0]}
         self._check_equilibrium(result, sample, states, events / time)

@@ -9,7 +9,7 @@ import polars as pl
 from sojourn.models.core.arrays import Flags, Floats, floats
 from sojourn.models.core.estimates import Estimates, critical
 from sojourn.models.core.period_margins import Mixture
-from sojourn.models.core.profiles import survival_curve
+from sojourn.models.core.profiles import past_a_hole, survival_curve
 from sojourn.models.core.result import curve
 from sojourn.models.kinds.discrete.links import Link
 
@@ -54,8 +54,7 @@ class Predicted:
 
 def profile_curves(name: str, predicted: Predicted, clock: pl.DataFrame, frailty: Mixture | None) -> list[pl.DataFrame]:
     """Survival is the product of 1 - hazard over the periods of `clock`, as long as they follow without a hole."""
-    period, start, stop = (floats(clock, column) for column in ("period", "t_start", "t_stop"))
-    hole = np.where(np.cumsum(np.append(False, start[1:] != stop[:-1])) > 0, np.nan, 0)
+    period, stop, hole = floats(clock, "period"), floats(clock, "t_stop"), past_a_hole(clock)
     link, estimates = predicted.link, predicted.estimates
     with np.errstate(all="ignore"):
         cumulative = np.cumsum(link.cumulative(predicted.eta, predicted.width)) + hole

@@ -25,7 +25,7 @@ def with_unseen_periods(sample: Sample, terms: Terms) -> tuple[Shards[pl.DataFra
     survivors = f"frailty is that of the people who lasted until {entries[0]:g}"
     if len(entries) == 1 and later.is_empty():
         return None, [f"Every spell enters at the same time, so {survivors}."]
-    width, warnings = int(sample.widths[0]) if len(sample.widths) == 1 else 1, []
+    width, warnings = int(sample.width), []
     try:
         rows = _checked(sample, terms, 0, width)
     except FitError as error:

@@ -17,6 +17,7 @@ from sojourn.models.core.compare import FRAILTY, tests
 from sojourn.models.core.newton import Evaluation, Maximum, maximise
 from sojourn.models.core.regression import Block, Regression, Slopes
 from sojourn.models.core.result import Result
+from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.variance import Refitted, Scores
 from sojourn.models.kinds.discrete.entry import with_unseen_periods
@@ -24,7 +25,6 @@ from sojourn.models.kinds.discrete.links import Link
 from sojourn.schemas.errors import FitError
 
 _NODES = (25, 51, 101)
-_NO_EXTRA = np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Persons:
         return replace(self, weight=self.weight * multiplier[self.block.person[self.starts]])
 
     def slopes(self, link: Link, eta: Floats, intercept: Floats) -> Slopes:
-        return link.slopes(self.block.data, eta + self.by_row(intercept), _NO_EXTRA)
+        return link.slopes(self.block.data, eta + self.by_row(intercept), eta[:0])
 
 
 def normal_mixture(extra: Floats) -> tuple[Floats, Floats]:
@@ -86,19 +86,19 @@ def fit_frailty(regression: Regression, link: Link, pooled: Maximum) -> Result:
     scores = partial(persons.view, partial(_scores, link, theta, nodes))
     estimates = regression.report(maximum, maximum.inverse(), scores, refit, [FRAILTY])
     result = regression.result(maximum, estimates)
-    free = np.eye(len(theta))[:, :-1]
-    result.comparisons = tests("no_frailty", sample, result, free, pooled.log_likelihood, 1, boundary=True)
     result.statistics["quadrature_nodes"] = nodes
     result.warnings += warnings
-    result.coefficients = frailty_coefficients(result)
-    if theta[-1] < 1e-4:
-        result.warnings.append("frailty_sd is 0, the edge of its range: people differ no more than the model expects.")
+    add_frailty_test(sample, result, pooled.log_likelihood)
     return result
 
 
-def frailty_coefficients(result: Result) -> pl.DataFrame:
-    """frailty_sd gets the boundary test's p-value, and an interval on the log scale."""
+def add_frailty_test(sample: Sample, result: Result, pooled: float) -> None:
+    """Against the log-likelihood with no frailty. frailty_sd gets its p-value, and an interval on the log scale."""
     assert result.estimates is not None
+    theta = result.estimates.theta
+    result.comparisons = tests("no_frailty", sample, result, np.eye(len(theta))[:, :-1], pooled, 1, boundary=True)
+    if theta[-1] < 1e-4:
+        result.warnings.append("frailty_sd is 0, the edge of its range: people differ no more than the model expects.")
     table, own = result.estimates.table(), pl.col("term") == FRAILTY
     at_zero = own & (pl.col("estimate") < 1e-4)
     factor = ((pl.col("conf_high") - pl.col("estimate")) / pl.col("estimate")).exp()
@@ -109,7 +109,7 @@ def frailty_coefficients(result: Result) -> pl.DataFrame:
         "p_value": pl.lit(result.comparisons[0].p_value),
     }
     table = table.with_columns(pl.when(own).then(new).otherwise(name).alias(name) for name, new in changed.items())
-    return table.with_columns(
+    result.coefficients = table.with_columns(
         pl.when(~at_zero).then(pl.col("std_error", "conf_low", "conf_high")).name.keep(),
         estimate=pl.when(at_zero).then(0.0).otherwise("estimate"),
         note=pl.when(at_zero).then(pl.lit("at the edge of its range: no standard error")).otherwise("note"),

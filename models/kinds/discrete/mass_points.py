@@ -24,7 +24,6 @@ from sojourn.models.kinds.discrete.links import Link
 from sojourn.schemas.errors import FitError
 
 _STARTS = 6
-_NO_EXTRA = np.empty(0)
 _DOUBTFUL = "no standard error: the data does not show that there are so many classes"
 
 
@@ -157,7 +156,7 @@ def _moments(link: Link, n_states: int, theta: Floats, own: Persons) -> tuple[Fl
     )
     score, information, flat = np.zeros((count, len(theta))), np.zeros((len(theta), len(theta))), np.zeros(len(eta))
     with np.errstate(all="ignore"):
-        slopes = [link.slopes(own.block.data, eta + row[1:][state], _NO_EXTRA) for row in table]
+        slopes = [link.slopes(own.block.data, eta + row[1:][state], eta[:0]) for row in table]
         joint = np.array([own.total(rows.value) for rows in slopes]) + np.log(table[:, :1])
         total = np.asarray(special.logsumexp(joint, axis=0))
         chances = np.exp(joint - total)

@@ -39,9 +39,7 @@ class LeastSquares(WithFormula, WithExit):
     @model_validator(mode="after")
     def _profiles_complete(self) -> Self:
         for name, values in self.profiles.items():
-            check_profile(name, values, parse(self.formula).variables, ())
-            if any(isinstance(value, list) for value in values.values()):
-                raise ValueError(f"profiles.{name}: a covariate has one value for a whole spell here, not a path")
+            check_profile(name, values, parse(self.formula).variables, paths=False)
         return self
 
     def check(self, outline: Outline) -> None:
@@ -59,7 +57,7 @@ class LeastSquares(WithFormula, WithExit):
         line = rows.fit(np.ones(frame.height))
         times = np.unique(np.quantile(floats(frame, "duration"), np.linspace(0, 1, _CURVE_POINTS), method="lower"))
         profiles = {
-            name: terms.new_matrix(profile_frame(values, pl.DataFrame({"_row": [0]})), f"profiles.{name}")[0]
+            name: terms.new_matrix(profile_frame(values), f"profiles.{name}")[0]
             for name, values in self.profiles.items()
         }
 

@@ -9,11 +9,10 @@ import polars as pl
 
 from sojourn.models.core.arrays import Floats
 from sojourn.models.core.climb import best_of
-from sojourn.models.core.compare import tests
 from sojourn.models.core.newton import Maximum
 from sojourn.models.core.regression import Block
 from sojourn.models.core.result import Result, curve
-from sojourn.models.kinds.discrete.frailty import frailty_coefficients
+from sojourn.models.kinds.discrete.frailty import add_frailty_test
 from sojourn.models.kinds.left_truncated.fitting import Truncated
 from sojourn.models.kinds.left_truncated.frailty import Frailty
 from sojourn.models.kinds.left_truncated.independent import Independent
@@ -134,11 +133,7 @@ def _test_frailty(regression: Truncated, maximum: Maximum, result: Result) -> No
         pooled = regression.maximise(maximum.theta[:-1], model=Independent(regression.model.spells)).log_likelihood
     except FitError:
         return
-    free = np.eye(len(maximum.theta))[:, :-1]
-    result.comparisons = tests("no_frailty", regression.sample, result, free, pooled, 1, boundary=True)
-    result.coefficients = frailty_coefficients(result)
-    if maximum.theta[-1] < 1e-4:
-        result.warnings.append("frailty_sd is 0, the edge of its range: people differ no more than the model expects.")
+    add_frailty_test(regression.sample, result, pooled)
 
 
 def _elapsed(regression: Truncated, maximum: Maximum, result: Result) -> pl.DataFrame:

@@ -81,7 +81,7 @@ class Multinomial(WithMargins, WithExit):
         result.warnings += self._cautions(sample, states, exits, apart)
         result.predictor["destinations"] = moves.flat
         if self.profiles:
-            clock = seen_clock(sample, sample.widths[0] if len(sample.widths) == 1 else 1)
+            clock = seen_clock(sample, sample.width)
             for name, values in self.profiles.items():
                 rows = profile_frame(values, clock)
                 x = logits.terms.new_matrix(rows, f"profiles.{name}")

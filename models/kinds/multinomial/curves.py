@@ -6,6 +6,7 @@ import polars as pl
 from sojourn.models.core.arrays import Floats, floats
 from sojourn.models.core.estimates import Estimates
 from sojourn.models.core.implied import Numbers, implied
+from sojourn.models.core.profiles import past_a_hole
 from sojourn.models.core.result import curve
 from sojourn.models.core.sample import Sample
 from sojourn.models.logits.moves import Moves
@@ -16,8 +17,7 @@ def exit_curves(
     name: str, sample: Sample, estimates: Estimates, moves: Moves, x: Floats, clock: pl.DataFrame
 ) -> list[pl.DataFrame]:
     """Survival and incidence run over the periods of `clock` as long as they follow without a hole."""
-    period, start, stop = (floats(clock, column) for column in ("period", "t_start", "t_stop"))
-    hole = np.where(np.cumsum(np.append(False, start[1:] != stop[:-1])) > 0, np.nan, 0)
+    period, stop, hole = floats(clock, "period"), floats(clock, "t_stop"), past_a_hole(clock)
 
     def quantities(theta: Numbers) -> Numbers:
         stays, hazards = moves.chances(theta, x)

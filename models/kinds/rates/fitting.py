@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from sojourn.models.core.arrays import Floats, Ints, floats, tally
+from sojourn.models.core.arrays import Floats, Ints, floats, people_in, tally
 from sojourn.models.core.competing import survived
 from sojourn.models.core.estimates import critical
 from sojourn.models.core.sample import Sample
@@ -62,13 +62,12 @@ def piece(frame: pl.DataFrame) -> Exposures:
     spells = Histories(floats(frame, "duration") - entry, **{flag.name: flag.to_numpy() for flag in flags})
     lower = np.maximum(lower, entry)
     width = np.nan_to_num(floats(frame, "upper") - lower)
-    people = floats(frame, "_n") if "_n" in frame else np.ones(frame.height)
     keys = (frame[name].to_numpy() for name in ("person_no", "_stratum"))
     return Exposures(
         next(keys),
         next(keys).astype(np.intp),
         floats(frame, "_w"),
-        people,
+        people_in(frame),
         spells,
         lower - entry,
         width * spells.event,

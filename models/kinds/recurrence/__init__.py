@@ -67,8 +67,7 @@ class RecurrenceTimes(WithBaseline, OnRecurrence):
         if self.age_breaks and pieces.AGE_GROUP not in (*parse(self.formula).variables, *self.strata):
             raise ValueError("`age_breaks` makes the column age_group: put it in `strata` or in the formula")
         check_breaks(self.age_breaks, "age_breaks")
-        self.refuse_paths(self.profiles)
-        self.check_profiles()
+        self.check_profiles(paths=False)
         return self
 
     def full_formula(self) -> str:
@@ -192,4 +191,4 @@ class RecurrenceTimes(WithBaseline, OnRecurrence):
 
 
 def _constant(values: Profile, times: Floats) -> pl.DataFrame:
-    return profile_frame(values, pl.DataFrame({"_row": [0]}))
+    return profile_frame(values)

@@ -1,11 +1,10 @@
 """What the kinds that read a recurrence table share."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import ClassVar, Literal
 
 import polars as pl
 
-from sojourn.models.core.profiles import Profile
 from sojourn.models.core.spec import Spec
 from sojourn.schemas.errors import StudyError
 from sojourn.schemas.outline import Outline
@@ -42,11 +41,6 @@ class OnRecurrence(Spec):
                 "valid."
             )
         return found
-
-    def refuse_paths(self, profiles: Mapping[str, Profile]) -> None:
-        for name, values in profiles.items():
-            if paths := [key for key, value in values.items() if isinstance(value, list)]:
-                raise ValueError(f"profiles.{name}: {paths[0]!r} takes one value here, not a path")
 
     def cautions(self, outline: Outline, used: Iterable[str]) -> list[str]:
         """About the varying covariates among `used` and in `where`."""

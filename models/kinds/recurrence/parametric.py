@@ -8,11 +8,11 @@ import numpy as np
 import polars as pl
 
 from sojourn.models.core.arrays import Floats, floats
-from sojourn.models.core.compare import likelihood_ratio, wald
-from sojourn.models.core.estimates import Estimates, critical
+from sojourn.models.core.compare import tests
+from sojourn.models.core.estimates import Estimates, exponentiated
 from sojourn.models.core.profiles import Profile, log_scale_curve, profile_frame, survival_curve
 from sojourn.models.core.regression import Block, Regression
-from sojourn.models.core.result import Comparison, Result
+from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.terms import Terms
 from sojourn.models.kinds.recurrence.residuals import Residuals, add_residual_curve
@@ -63,7 +63,8 @@ def fit(sample: Sample, formula: str, profiles: Mapping[str, Profile], *, groupe
     result = regression.result(maximum, estimates)
     if against is not None:
         result.statistics["shape"] = float(np.exp(estimates.theta[-1]))
-        result.comparisons += _tests(sample, result, against, constant.log_likelihood)
+        free = np.eye(len(estimates.theta))[:, :-1]
+        result.comparisons += tests(against, sample, result, free, constant.log_likelihood, 1, boundary=False)
     if against is not None and not grouped and (sample.outline.is_panel or not sums.fractional):
         result.warnings.append(
             'Whole or midpoint times that are taken as exact bias the shape. time = "grouped" uses their brackets.'
@@ -71,7 +72,7 @@ def fit(sample: Sample, formula: str, profiles: Mapping[str, Profile], *, groupe
     add_residual_curve(result, regression.blocks.view(partial(_residuals, law, maximum.theta)))
     time = np.linspace(0, max(rows.map(last_time)), _POINTS + 1)[1:]
     for name, values in profiles.items():
-        x = regression.terms.new_matrix(profile_frame(values, pl.DataFrame({"_row": [0]})), f"profiles.{name}")
+        x = regression.terms.new_matrix(profile_frame(values), f"profiles.{name}")
         recurrence, intervals = _forecasts(estimates, x)
         waiting = survival_curve(name, time, *recurrence.cumulative_hazard(time), sample.df)
         result.curves += [
@@ -90,10 +91,8 @@ def predict(stored: Mapping[str, Any], frame: pl.DataFrame) -> pl.DataFrame:
     x = Terms.from_json(stored["terms"]).new_matrix(frame, "the new rows")
     recurrence, intervals = _forecasts(estimates, x)
     slopes = np.pad(x, ((0, 0), (0, len(estimates.theta) - x.shape[1])))
-    unknown = estimates.diverges(slopes) | estimates.undetermined(slopes)
-    rate = np.where(unknown, np.nan, np.exp(slopes @ estimates.theta))
-    factor = np.exp(critical(estimates.df) * estimates.errors(slopes))
-    columns = {"rate": rate, "rate_low": rate / factor, "rate_high": rate * factor} | _lengths(intervals)
+    rate, _, low, high = exponentiated("", *estimates.linear(slopes), estimates.df).values()
+    columns = {"rate": rate, "rate_low": low, "rate_high": high} | _lengths(intervals)
     if "time" in frame:
         if not frame["time"].dtype.is_numeric():
             raise StudyError("the new rows: `time` must be a number.")
@@ -114,16 +113,6 @@ def _forecasts(estimates: Estimates, x: Floats) -> tuple[Forecast, Forecast]:
 
 def _lengths(intervals: Forecast) -> dict[str, Floats]:
     return {"median": np.exp(intervals.log_median()[0]), "mean": np.exp(intervals.log_mean()[0])}
-
-
-def _tests(sample: Sample, result: Result, against: str, constant: float) -> list[Comparison]:
-    assert result.estimates is not None and result.log_likelihood is not None
-    tests = []
-    if sample.robust or sample.weighted:
-        tests.append(wald(against, result.estimates, np.eye(len(result.estimates.names))[:, :-1]))
-    if not sample.weighted:
-        tests.append(likelihood_ratio(against, result.log_likelihood, constant, 1))
-    return tests
 
 
 def _residuals(law: Law, theta: Floats, block: Block) -> Residuals:

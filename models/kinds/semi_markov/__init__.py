@@ -58,7 +58,7 @@ class SemiMarkov(WithTransitions):
         if self.left_censored == "drop":
             raise ValueError("it follows whole histories, and sums over a first spell's start: remove `left_censored`")
         for name, values in self.profiles.items():
-            check_profile(name, values, self.variables(), ())
+            check_profile(name, values, self.variables())
         return self
 
     def joins_rows(self) -> bool:
@@ -180,7 +180,7 @@ class SemiMarkov(WithTransitions):
             terms.names,
             self.distribution,
             self.breaks,
-            float(np.median(np.diff(sample.outline.calendar))),
+            sample.outline.step,
             self.misclassification,
             self.seams,
         )

@@ -10,7 +10,7 @@ import polars as pl
 from numpy.polynomial import legendre
 
 from sojourn.models.core.arrays import Floats
-from sojourn.models.core.estimates import Estimates, critical
+from sojourn.models.core.estimates import Estimates, exponentiated
 from sojourn.models.core.profiles import log_scale_curve, survival_curve
 from sojourn.models.core.result import Result, curve
 from sojourn.models.core.terms import Terms
@@ -51,10 +51,8 @@ class Stays:
             result.curves.append(survival_curve(label, time, np.exp(value), np.exp(value) * error, df))
             result.curves.append(curve(label, "naive_survival", time, np.exp(-np.exp(log_cumulative(naive)))))
             for key, function in self.durations(state, x[:1]).items() if durations else ():
-                (value,), (error,) = self.judged(function)
-                own, factor = np.exp(value), np.exp(critical(df) * error)
-                parts = {"": own, "_se": own * error, "_low": own / factor, "_high": own * factor}
-                result.statistics |= {f"{key}{part}[{label}]": number for part, number in parts.items()}
+                parts = exponentiated(key, *self.judged(function), df)
+                result.statistics |= {f"{name}[{label}]": part[0] for name, part in parts.items()}
                 result.statistics[f"naive_{key}[{label}]"] = np.exp(function(naive)[0])
         for move, label in enumerate(process.labels):
             log_hazard = partial(self.log_hazard, move, x, time)
