@@ -128,7 +128,7 @@ class Alternating(WithFormula, OnRecurrence):
         # The process has run for at least as long as anyone's recurrence time.
         age = self.running_for or max(sample.rows.map(lambda frame: float(floats(frame, "time").max())))
         if self.origin:
-            age = sample.rows.sum(lambda frame: float(floats(frame, "_age").mean() * frame["_w"].sum())) / sample.n_rows
+            age = sample.rows.sum(lambda frame: float(floats(frame, "_age") @ floats(frame, "_w"))) / sample.n_rows
         memory = float(np.exp(-rates.sum() * age))
         result.statistics |= {"equilibrium_check": memory, "equilibrium_check_time": age}
         for state, other in zip(states, rates[::-1], strict=True):

@@ -103,3 +103,10 @@ def test_a_known_origin_needs_no_equilibrium():
     assert "Read the joint ones" in fitted.summary["message"]
     with pytest.raises(FitError, match="past `origin`"):
         alternating(TINY, origin={"state": "'a'", "time": "4"})
+
+
+@pytest.mark.parametrize("batch_rows", [None, 2])
+def test_the_time_since_the_origin_is_a_weighted_mean(batch_rows):
+    rows = TINY.with_columns(age=pl.Series([10, 20, 30, 40, 50]), w=pl.Series([6, 1, 1, 1, 1]))
+    fitted = alternating(rows, origin={"state": "'a'", "time": "age"}, weight="w", batch_rows=batch_rows)
+    assert fitted.statistics["equilibrium_check_time"] == pytest.approx(20)
