@@ -15,7 +15,7 @@ from sojourn.models.core.profiles import Profile, profile_frame
 from sojourn.models.core.result import Result
 from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
-from sojourn.models.core.spec import Spec, WithExit
+from sojourn.models.core.spec import OF_PERIODS, Spec, WithExit
 from sojourn.models.core.times import overlap, tied
 from sojourn.models.partial_likelihood.fitting import CoxFit
 from sojourn.models.partial_likelihood.keys import WithBaseline
@@ -25,8 +25,6 @@ from sojourn.schemas.errors import FitError, StudyError
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.sql import mentioned
 from sojourn.schemas.study.section import Expr
-
-_OF_PERIODS = ("period", "t_start", "t_stop", "width", "wave", "seam")
 
 # With more events, or other exits, for each step between waves, tying them at its end biases the estimates.
 _MANY_EVENTS, _MANY_OTHERS = 0.35, 0.1
@@ -123,15 +121,17 @@ class Cox(WithBaseline, WithMargins, WithExit):
         else:
             rows = tied(rows, ["_start", "_stop"])
         origin, width = extents.min().row(0)[:2]
+        # Among spells, a column such as `period` is a covariate like any other.
+        clock = None if self.table(outline) == "spells" else self._clock(width)
         profiles = {
-            name: (values, partial(self._covariates, values, origin, width)) for name, values in self.profiles.items()
+            name: (values, partial(_covariates, values, clock, origin, width)) for name, values in self.profiles.items()
         }
         fit = CoxFit(sample, rows, self.full_formula(), self.covariates(), self.ties == "efron")
         result = fit.result(profiles)
         span = 0 if self.clock == "duration" else origin, extents.max().row(0)[2]
-        add_cox_margins(self, fit, result, self._clock(width), *span)
+        add_cox_margins(self, fit, result, clock, *span)
         assert result.predictor is not None
-        result.predictor["width"] = width
+        result.predictor["width"] = width if clock else None
         if self._at_first_wave(outline):
             result.warnings.append(
                 f"The clock is read as the age at the panel's first wave, {outline.calendar[0]}. For another reading, "
@@ -161,12 +161,12 @@ class Cox(WithBaseline, WithMargins, WithExit):
 
     def _moves(self, outline: Outline) -> bool:
         """Whether the age is that of the row's own start."""
-        return bool(mentioned(self._age or "", [*_OF_PERIODS, *outline.varying, "entry"]))
+        return bool(mentioned(self._age or "", [*OF_PERIODS, *outline.varying, "entry"]))
 
     def _of_spell(self, outline: Outline) -> bool:
         """Whether the age is that of the spell's entry, whichever of its periods a row is."""
         sql = self._age or ""
-        return bool(mentioned(sql, ["start_wave", "entry"]) and not mentioned(sql, [*_OF_PERIODS, *outline.varying]))
+        return bool(mentioned(sql, ["start_wave", "entry"]) and not mentioned(sql, [*OF_PERIODS, *outline.varying]))
 
     def _at_first_wave(self, outline: Outline) -> bool:
         dated = self._moves(outline) or mentioned(self._age or "", ["start_wave"])
@@ -188,21 +188,20 @@ class Cox(WithBaseline, WithMargins, WithExit):
             return pl.col("_age") + start, pl.col("_age") + stop
         return begin, begin + (stop - start)
 
-    def _covariates(self, values: Profile, origin: float, width: float, times: Floats) -> pl.DataFrame:
-        """A path has a value for each step of the clock from the earliest entry."""
-        clock, lengths = self._clock(width), [len(value) for value in values.values() if isinstance(value, list)]
-        if not clock and not lengths:
-            return profile_frame(values, pl.DataFrame({"_row": [0]}))
-        step = np.maximum(np.ceil((times - origin) / width - 1e-9) - 1, 0).astype(int)
-        step = step[step < min(lengths)] if lengths else np.zeros_like(step)
-        rows: pl.DataFrame = profile_frame(values, pl.DataFrame({"_row": np.arange(min(lengths, default=1))}))[step]
-        return rows.hstack(
-            _clock_columns([], width, times[: len(step)]) if clock is None else clock(times[: len(step)])
-        )
-
-    def _clock(self, width: float) -> Clock | None:
+    def _clock(self, width: float | None) -> Clock | None:
         names = [name for name in parse(self.formula).variables if name in self._supplied]
-        return partial(_clock_columns, names, width) if names else None
+        return partial(_clock_columns, names, width) if names and width else None
+
+
+def _covariates(values: Profile, clock: Clock | None, origin: float, width: float, times: Floats) -> pl.DataFrame:
+    """A path has a value for each step of the clock from the earliest entry."""
+    lengths = [len(value) for value in values.values() if isinstance(value, list)]
+    if not clock and not lengths:
+        return profile_frame(values)
+    step = np.maximum(np.ceil((times - origin) / width - 1e-9) - 1, 0).astype(int)
+    step = step[step < min(lengths)] if lengths else np.zeros_like(step)
+    rows: pl.DataFrame = profile_frame(values, pl.DataFrame({"_row": np.arange(min(lengths, default=1))}))[step]
+    return rows.hstack((clock or partial(_clock_columns, [], width))(times[: len(step)]))
 
 
 def _clock_columns(names: list[str], width: float, time: Floats) -> pl.DataFrame:
@@ -236,7 +235,7 @@ def _grouping_warnings(sample: Sample, rows: Shards[pl.DataFrame]) -> Iterator[s
             'kind = "discrete" with link = "cloglog" and uneven = "exact" allows for that.'
         )
     time, events, others = rows.sum(totals)
-    count = time / np.median(np.diff(sample.outline.calendar) if len(sample.outline.calendar) > 1 else 1)
+    count = time / sample.outline.step
     if events > _MANY_EVENTS * count or others > _MANY_OTHERS * count:
         yield (
             f"{(events + others) / count:.0%} of the steps between waves end in an exit, and taking those of a step as "

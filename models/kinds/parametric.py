@@ -203,8 +203,9 @@ class Parametric(WithMargins, WithExit):
         result = regression.result(maximum, regression.estimates(maximum))
         assert result.estimates is not None and result.predictor is not None
         result.warnings += warnings
-        result.predictor |= {"intervals": intervals, "last_time": last}
-        predictor = Predictor(law, regression.terms, result.estimates, self.breaks, intervals, last)
+        width = _width(sample.rows) if self._on_periods(outline) and set(CLOCK) & set(terms.variables) else None
+        result.predictor |= {"intervals": intervals, "last_time": last, "width": width}
+        predictor = Predictor(law, regression.terms, result.estimates, self.breaks, intervals, last, width)
         if not self.profiles and set(regression.terms.variables) <= set(self.made_columns()):
             predictor.describe(result, None, {}, whole=not sums.fractional)
         for name, values in self.profiles.items():
@@ -250,14 +251,20 @@ class Parametric(WithMargins, WithExit):
             warnings.append('time = "exact" puts each event at the end of its period, which biases rates and shapes.')
         if self.time is None:
             warnings += rounding_warnings(sums, outline, shaped=bool(self.law.names or self.breaks))
-        step = float(np.median(np.diff(outline.calendar))) if len(outline.calendar) > 1 else 1
-        lasts = sums.exposure / sums.exits / step
+        lasts = sums.exposure / sums.exits / outline.step
         if outline.is_panel and (self.law.names or self.breaks) and lasts < _FEW_WAVES:
             warnings.append(
                 f"Spells last about {lasts:.1f} waves. Their clock starts when they are first seen, and those between "
                 'two waves are missed, which biases the shape. kind = "semi_markov" allows for both.'
             )
         return warnings
+
+
+def _width(periods: Shards[pl.DataFrame]) -> float:
+    """That of a curve's periods: the one that all have, or else a unit of time."""
+    width = (pl.col("t_stop") - pl.col("t_start")).cast(pl.Float64).round(9)
+    widths = levels_of(periods.view(lambda frame: frame.select(width=width)), "width")["width"]
+    return float(widths[0]) if len(widths) == 1 else 1
 
 
 def _maximise(regression: Regression, level: float, extras: Sequence[Sequence[float]]) -> Maximum:

@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 
 from sojourn.models.core.arrays import Floats, Ints, floats, group_rows
-from sojourn.models.core.estimates import Estimates, critical
+from sojourn.models.core.estimates import Estimates, exponentiated
 from sojourn.models.core.paths import paths
-from sojourn.models.core.profiles import CLOCK, Profile, log_scale_curve, profile_frame, survival_curve
+from sojourn.models.core.profiles import CLOCK, Profile, clock_of, log_scale_curve, profile_frame, survival_curve
 from sojourn.models.core.result import Result
 from sojourn.models.core.terms import Terms
 from sojourn.models.laws.forecast import Forecast, judged
@@ -33,11 +33,13 @@ class Predictor:
     # The intervals that some fitted row passes through.
     intervals: Sequence[int]
     last_time: float
+    # The width of the periods whose clock the formula reads, if it does.
+    width: float | None = None
 
     @classmethod
     def from_json(cls, law: Law, breaks: Sequence[float], stored: Mapping[str, Any]) -> Self:
         terms, estimates = Terms.from_json(stored["terms"]), Estimates.from_json(stored["estimates"])
-        return cls(law, terms, estimates, breaks, stored["intervals"], stored["last_time"])
+        return cls(law, terms, estimates, breaks, stored["intervals"], stored["last_time"], stored.get("width", 1))
 
     def describe(self, result: Result, name: str | None, values: Profile, *, whole: bool) -> None:
         """Adds a profile's curves, median and mean to `result`. Curves are at `whole` times, if those are few."""
@@ -108,13 +110,15 @@ class Predictor:
 
     def segments(self, lengths: list[int]) -> tuple[Floats, pl.DataFrame]:
         """The stretches of time over which x stands still: their edges, and a row of the clock for each."""
-        clocked = set(CLOCK) & set(self.terms.variables)
-        ends = [*lengths, *[int(np.ceil(self.last_time))] * bool(clocked)]
-        edges = np.arange(min(ends) + 1.0) if ends else np.array([0, np.inf])
-        edges = np.union1d(edges, [time for time in self.breaks if time < edges[-1]])
-        period = np.floor(edges[:-1]) + 1
-        clock = {"period": period, "t_start": period - 1, "t_stop": period, "width": np.ones(len(period))}
-        return edges, pl.DataFrame(clock | ({"interval": interval_of(self.breaks, edges[1:])} if self.breaks else {}))
+        width = self.width if set(CLOCK) & set(self.terms.variables) else None
+        starts = width * np.arange(np.ceil(self.last_time / width - 1e-9)) if width else np.empty(0)
+        end = min([*lengths, starts[-1] + width if width else np.inf])
+        edges = np.unique([0, *range(min(lengths, default=0)), *starts, *self.breaks, end])
+        edges = edges[edges <= end].astype(float)
+        rows = pl.DataFrame({"_segment": np.arange(len(edges) - 1)})
+        if width:
+            rows = clock_of(pl.Series(starts[np.searchsorted(starts, edges[:-1], side="right") - 1] + 1), width)
+        return edges, rows.with_columns(interval=interval_of(self.breaks, edges[1:])) if self.breaks else rows
 
     def _matrix(self, rows: pl.DataFrame, place: str) -> Floats:
         if self.breaks:
@@ -122,10 +126,5 @@ class Predictor:
         return self.terms.new_matrix(rows, place)
 
     def _durations(self, forecast: Forecast) -> dict[str, Floats]:
-        columns: dict[str, Floats] = {}
-        for name, (log_value, error) in (("median", forecast.log_median()), ("mean", forecast.log_mean())):
-            with np.errstate(over="ignore", invalid="ignore"):
-                value, factor = np.exp(log_value), np.exp(critical(self.estimates.df) * error)
-                columns |= {name: value, f"{name}_se": value * error}
-                columns |= {f"{name}_low": value / factor, f"{name}_high": value * factor}
-        return columns
+        df = self.estimates.df
+        return exponentiated("median", *forecast.log_median(), df) | exponentiated("mean", *forecast.log_mean(), df)

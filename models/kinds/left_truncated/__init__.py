@@ -68,9 +68,7 @@ class LeftTruncated(WithFormula, WithExit):
             raise ValueError('`length_biased` describes a frailty: add frailty = "normal", or remove it')
         variables = parse(self.formula).variables
         for name, values in self.profiles.items():
-            check_profile(name, values, variables, ())
-            if any(isinstance(value, list) for value in values.values()):
-                raise ValueError(f"profiles.{name}: covariates are fixed over a spell here, so give no paths")
+            check_profile(name, values, variables, paths=False)
         return self
 
     def reads_exit(self) -> bool:
@@ -127,7 +125,7 @@ class LeftTruncated(WithFormula, WithExit):
         result.statistics["n_elapsed_unknown"] = counts.left_censored
         assert result.estimates is not None and result.predictor is not None
         of_spells = _first(result.estimates, regression.n_own)
-        result.predictor |= {"estimates": of_spells.to_json(), "intervals": [1], "last_time": last}
+        result.predictor |= {"estimates": of_spells.to_json(), "intervals": [1], "last_time": last, "width": None}
         predictor = Predictor(spells.baseline, regression.terms, of_spells, [], [1], last)
         if not self.profiles and not regression.terms.variables:
             predictor.describe(result, None, {}, whole=not sums.fractional)
@@ -226,4 +224,5 @@ def _first(estimates: Estimates, size: int) -> Estimates:
         missing={j: note for j, note in estimates.missing.items() if j < size},
         unbounded=estimates.unbounded[:size],
         null=estimates.null[:size],
+        root=None if estimates.root is None else estimates.root[:size],
     )

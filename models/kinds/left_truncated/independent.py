@@ -19,7 +19,7 @@ class Independent:
         rows = self.spells.log_likelihood(block.data, block.x.dot(theta[:size]), theta[size:], complete=complete)
         # A row that a replicate leaves out must not spoil the sum with 0 * inf.
         value, slopes, curvature = (
-            part if block.weight is None else np.where(block.weight > 0, part * block.weight, 0) for part in rows
+            part if block.weight is None else np.where(block.weight != 0, part * block.weight, 0) for part in rows
         )
         information = np.empty((len(theta), len(theta)))
         information[:size, :size] = block.x.gram(curvature[0, 0])

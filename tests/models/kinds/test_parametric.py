@@ -5,6 +5,7 @@ from scipy import integrate, optimize
 
 from sojourn.models import fit, fit_models
 from sojourn.schemas.errors import FitError, StudyError
+from sojourn.schemas.outline import Outline
 from support import rossi
 
 LAWS = [
@@ -308,3 +309,31 @@ def test_predictions_keep_rows_and_missing_values():
 def test_bad_keys_are_refused(keys, message):
     with pytest.raises(StudyError, match=message):
         parametric(rossi.spells(), **keys)
+
+
+@pytest.mark.parametrize("formula", ["t_start", "t_stop", "period", "C(period)"])
+@pytest.mark.parametrize("width", [1, 2, 0.5])
+def test_a_curve_reads_the_clock_as_the_periods_do(formula, width):
+    # 20 of 100 leave in the first period and 40 of 80 in the second, so each formula is saturated.
+    rows = pl.DataFrame(
+        {
+            "person_id": [*range(100), *range(20, 100)],
+            "t_start": [0 * width] * 100 + [width] * 80,
+            "event": [1] * 20 + [0] * 80 + [1] * 40 + [0] * 40,
+        }
+    ).with_columns(t_stop=pl.col("t_start") + width, period=pl.col("t_start") + 1, width=width, spell=1)
+    panel = Outline(layout="wide", calendar=[0, 1, 2])
+    fitted = parametric(rows.sort("person_id"), formula=formula, profiles={"all": {}}, outline=panel)
+    assert curve(fitted, "survival")["estimate"][-1] == pytest.approx(0.4)
+    new = pl.DataFrame({"time": [width, 1.5 * width, 2 * width]}, strict=False)
+    assert fitted.predict(new)["survival"].to_list() == pytest.approx([0.8, 0.8 * 0.5**0.5, 0.4])
+
+
+@pytest.mark.parametrize("kind", ["parametric", "cox", "left_truncated"])
+def test_a_spells_covariate_named_period_is_no_clock(kind):
+    spells = pl.DataFrame({"duration": [1.5, 2.5, 4.5, 3.5, 6.5, 9.5], "event": 1, "x": [1, 1, 1, 2, 2, 2]})
+    found = [
+        fit(spells.rename({"x": name}), kind=kind, formula=name).predict(pl.DataFrame({name: [1, 2], "time": 4.0}))
+        for name in ("x", "period")
+    ]
+    assert found[1]["survival"].to_list() == pytest.approx(found[0]["survival"].to_list())

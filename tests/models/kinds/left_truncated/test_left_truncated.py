@@ -151,6 +151,13 @@ def test_replicate_variance_is_the_spread_of_refits(keys):
     assert fitted.std_errors["x"] == pytest.approx(np.sqrt(spread), rel=1e-5)
 
 
+def test_a_negative_replicate_weight_counts_as_it_does_in_a_parametric_model():
+    number = pl.col("person_no")
+    spells = simulated().filter(~LEFT).with_columns(w=1.0, rw1=1.25 - 1.5 * (number % 6 == 0), rw2=0.5 + number % 2)
+    keys = {"design": {"weight": "w", "replicates": "rw{n}", "method": "sdr"}, "distribution": "weibull"}
+    assert fit(spells, **keys).std_errors == pytest.approx(fit(spells, kind="parametric", **keys).std_errors, rel=1e-4)
+
+
 def test_a_design_of_one_person_to_each_psu_is_the_cluster_variance():
     design = fit(design={"psu": "person_no"})
     assert design.summary["variance"] == "design"
@@ -255,3 +262,11 @@ def test_from_a_wide_panel(tmp_path):
         assert warehouse.rows("SELECT value FROM results.statistics WHERE name = 'n_after_gap'") == [(30,)]
         joined = "FROM results.elapsed JOIN spells USING (person_id, spell)"
         assert warehouse.rows(f"SELECT count(expected_elapsed), min(left_censored) {joined}") == [(600, 1)]
+
+
+def test_a_profile_under_frailty_with_a_covariate_far_from_zero():
+    rows, keys = simulated(sd=0.5).with_columns(year=pl.col("x") + 1990), {"frailty": "normal", "em": False}
+    near = fit(rows, profiles={"a": {"x": 1}}, **keys)
+    far = fit(rows, formula="year", profiles={"a": {"year": 1991}}, **keys)
+    for name in ("median[a]", "median_se[a]"):
+        assert far.statistics[name] == pytest.approx(near.statistics[name], rel=1e-3)
