@@ -21,6 +21,8 @@ _CURSORS = threading.Lock()
 # A batch with more columns than this has fewer rows.
 _COLUMNS = 20
 _PERSON = "_person of the row"
+# A subquery, a long IN list or a macro becomes a join, which keeps no order.
+_MAY_JOIN = re.compile(r"\b(IN|FROM|SELECT)\b|\w\s*\(", re.IGNORECASE)
 _OF_SPELLS = f"(SELECT person_no, spell, {', '.join(OF_SPELLS)} FROM {unsorted_view('spells')})"
 _JOINED = f"(FROM {unsorted_view(PERIODS)} JOIN {_OF_SPELLS} USING (person_no, spell))"
 
@@ -98,10 +100,12 @@ class Scan:
         lent = [name for name in self.columns if name not in self._own] if self._own else []
         coded = {name: column for column in self._levels for name, sql in each.items() if sql == identifier(column)}
         if any(mentioned(sql, lent) for sql in (*each.values(), condition)):
+            source, coded = self._from, {}
+        if self._own and (where or source == self._from or any(map(_MAY_JOIN.search, each.values()))):
             key = ("person_no", "spell", "period") if "spell" in self._own else ("person_no", "wave")
             # Qualified, since an expression may be read under the name of a key.
             parts = (f"{identifier(self._name)}.{name}" for name in key if name in self._own)
-            source, order, coded = self._from, f" ORDER BY {', '.join(parts)}", {}
+            order = f" ORDER BY {', '.join(parts)}"
         each |= {name: _code(column) for name, column in coded.items()}
         place, sql = ("where", where) if where else ("an expression", "")
 

@@ -65,8 +65,12 @@ def test_a_scan_gives_the_rows_of_the_view(stored, table, where):
     assert_frame_equal(found, con.sql(f"SELECT {columns} FROM {table.split()[0]} WHERE {where or 'true'}").pl())
 
 
-def test_a_view_keeps_its_order_on_many_threads_and_beside_a_temporary_table_of_persons():
+def test_a_view_and_a_scan_keep_their_order_on_many_threads_and_beside_a_temporary_table_of_persons():
     con = build(wide(*["ab" * 20] * 4_000, x=range(4_000)), covariates={"fixed": ["x"]}).con
     con.execute("SET threads = 4; CREATE TEMP TABLE persons AS FROM persons LIMIT 1")
     rows = con.sql("SELECT person_no, wave, x FROM person_wave").pl()
     assert rows.rows() == [(person + 1, wave + 1, person) for person in range(4_000) for wave in range(40)]
+    listed, keys = "wave IN (1, 3, 5, 7, 9, 11, 20, 40)", {"person_no": "person_no", "wave": "wave"}
+    for select, where in ((keys, listed), (keys | {"listed": listed}, None)):
+        [read] = Scan(con, "person_wave").batches(select, where, 10**6)
+        assert_frame_equal(found := read(), found.sort(*keys))
