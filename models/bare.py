@@ -1,5 +1,6 @@
 """A user's data frame as the table that a kind reads, with the columns that it only implies."""
 
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,7 +22,22 @@ def as_polars(data: Any) -> pl.DataFrame:
         return data.lazy().collect()
     if not hasattr(data, "__arrow_c_stream__"):
         raise StudyError(f"data: give a Polars, pandas or Arrow DataFrame, not a {type(data).__name__}.")
+    if is_pandas(data):
+        from sojourn.models.categories import with_intervals_as_text
+
+        data = with_intervals_as_text(data)
     return pl.DataFrame(data)
+
+
+def is_pandas(data: Any) -> bool:
+    """Without importing pandas, which many fits never need."""
+    return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
+
+
+def with_whole_states(frame: pl.DataFrame) -> pl.DataFrame:
+    """The code 1.0 is the state '1', as in a study. pandas holds any whole numbers with a blank among them so."""
+    names = [name for name in ("state", "next_state") if name in frame and frame[name].dtype.is_float()]
+    return frame.with_columns(pl.col(names).fill_nan(None).cast(pl.String).str.strip_suffix(".0"))
 
 
 def cast_in_roles(frame: pl.DataFrame, roles: Mapping[str, str]) -> pl.DataFrame:
@@ -61,7 +77,10 @@ def split_into_periods(spells: pl.DataFrame) -> pl.DataFrame:
 def between_waves(waves: pl.DataFrame) -> pl.DataFrame:
     """The steps from each wave to the calendar's next, with none of a spell's columns."""
     if (lacking := waves.filter(pl.col("state").is_null() | pl.col("wave").is_null())).height:
-        raise DataError(f"person {listing(lacking['person_id'])} lacks a state or a wave. Leave unobserved waves out.")
+        raise DataError(
+            f"a state or a wave is missing for person {listing(lacking['person_id'].unique(maintain_order=True))}. "
+            "Leave unobserved waves out, or call sj.derive_tables first."
+        )
     if (twice := waves.filter(pl.struct("person_no", "wave").is_duplicated())).height:
         raise DataError(f"person {listing(twice['person_id'].unique().sort())} has two rows for one wave.")
     follows = (pl.col("person_no").diff() == 0) & (pl.col("wave").rank("dense").cast(pl.Int64).diff() == 1)

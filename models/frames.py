@@ -15,7 +15,9 @@ from sojourn.models.bare import (
     cast_in_roles,
     completed,
     from_brackets,
+    is_pandas,
     split_into_periods,
+    with_whole_states,
 )
 from sojourn.models.core.table import FrameTable
 from sojourn.models.designs import survey_of_columns, survey_of_tables, weights, weights_by_wave
@@ -26,6 +28,8 @@ from sojourn.schemas.errors import FitError, StudyError, listing, nearest
 from sojourn.schemas.outline import Outline
 from sojourn.schemas.study.design import Design
 from sojourn.schemas.tables.derived import OF_SPELLS, PERIODS, PERIODS_OF_SPELLS
+
+_SPELL_KINDS = ("life_table", "discrete", "taxonomy", "multinomial", "cox", "parametric")
 
 
 def fit(
@@ -68,6 +72,10 @@ def fit_models(
 ) -> dict[str, Fitted]:
     """Fit several models, which may be compared with each other. A failed one has the status 'failed'."""
     frames = _frames(data, roles, models)
+    if is_pandas(data):
+        from sojourn.models.categories import with_factors
+
+        models = {name: with_factors(keys, data) for name, keys in models.items()}
     design = design if weight is None else {**(design or {}), "weight": weight}
     bracketed = any("lower" in frame and not {"duration", "time"} & set(frame.columns) for frame in frames.values())
     frames = {name: from_brackets(frame) for name, frame in frames.items()} if bracketed else frames
@@ -129,7 +137,15 @@ def _frames(data: Any, roles: Mapping[str, str], models: Mapping[str, Mapping[st
             raise StudyError(f"formula: {given!r} is the outcome, so it cannot also be a covariate.")
     if isinstance(data, Mapping):
         return {name: as_polars(frame) for name, frame in data.items()}
-    return {"": cast_in_roles(as_polars(data), roles)}
+    frame = cast_in_roles(as_polars(data), roles)
+    if {"wave", "state"} <= set(frame.columns) and {"period", *OUTCOMES}.isdisjoint(frame.columns):
+        for kind in (keys["kind"] for keys in models.values() if keys.get("kind") in _SPELL_KINDS):
+            raise StudyError(
+                f"a {kind} model reads spells, and the data has a row for each wave. Fit it to sj.derive_tables(data, "
+                'source={"layout": "long", "id": ...}, panel={"wave": ..., "state": ...}, covariates=...).'
+            )
+    # A Polars frame that is given as a table keeps its states as they print.
+    return {"": with_whole_states(frame) if roles or not isinstance(data, pl.DataFrame) else frame}
 
 
 def _outline(frames: Mapping[str, pl.DataFrame], of_spells: bool) -> Outline:

@@ -45,6 +45,14 @@ def first_line(error: duckdb.Error) -> str:
     return re.sub(r"^[\w ]+ Error: ", "", str(error).splitlines()[0]).rstrip(".!") + "."
 
 
+def value_fault(error: duckdb.Error, sql: str) -> str:
+    """Why a value failed. A word of the expression's own that is no number is mostly a value label."""
+    message = first_line(error)
+    word = re.match(r"Could not convert string ('.*') to (U?INT|DOUBLE)", message)
+    hint = " It meets a column of numbers. For a value label, write its code, or set [source] labels = true."
+    return message + hint * bool(word and word[1] in sql)
+
+
 def bracketed(sql: str) -> str:
     # It may end in a comment.
     return f"({sql}\n)" if "--" in sql else f"({sql})"

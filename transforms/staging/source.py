@@ -17,10 +17,10 @@ from sojourn.transforms.expressions.binding import (
     VALUE_FAULTS,
     Binder,
     bracketed,
-    first_line,
     storable,
     stored_type,
     types_of,
+    value_fault,
 )
 from sojourn.transforms.expressions.syntax import Syntax, checked
 from sojourn.transforms.staging.members import Members
@@ -172,7 +172,7 @@ class SourceView:
         try:
             return self.con.execute(query).fetchall()
         except VALUE_FAULTS as error:
-            raise DataError(f"{place}: {first_line(error)}") from None
+            raise DataError(f"{place}: {value_fault(error, query)}") from None
 
     def find(self, term: Term, condition: str, only: Term | None = None) -> Culprit | None:
         """The first value `v`, not NULL, that meets the condition. `only` says which of the values count."""

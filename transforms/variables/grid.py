@@ -11,9 +11,9 @@ from sojourn.transforms.expressions.binding import (
     VALUE_FAULTS,
     Binder,
     bracketed,
-    first_line,
     stored_type,
     types_of,
+    value_fault,
 )
 from sojourn.transforms.queries import queries
 from sojourn.transforms.variables.blueprint import Blueprint, GridColumn
@@ -71,7 +71,7 @@ class GridBuilder:
                         f"SELECT max(v) FROM (SELECT {_tidy(sql, kind)} AS v FROM {self.table} {binder.windows})"
                     )
                 except VALUE_FAULTS as error:
-                    raise DataError(f"{self.blueprint.columns[name].place}: {first_line(error)}") from None
+                    raise DataError(f"{self.blueprint.columns[name].place}: {value_fault(error, sql)}") from None
             raise
         con.execute(f"DROP TABLE {self.table}")
         self.table = table

@@ -23,7 +23,7 @@ from sojourn.models.kinds.markov.keys import WithTransitions, require_paths
 from sojourn.models.occupancy.keys import WithSpan
 from sojourn.models.occupancy.periods import state_numbers
 from sojourn.models.occupancy.table import life_tables
-from sojourn.schemas.errors import FitError, StudyError, listing
+from sojourn.schemas.errors import DataError, FitError, StudyError, listing
 from sojourn.schemas.limits import MAX_PARAMETERS
 from sojourn.schemas.outline import Outline
 
@@ -111,6 +111,8 @@ class Markov(WithTransitions, WithSpan):
 
     def _chain(self, cells: pl.DataFrame, sample: Sample) -> tuple[list[str], Chain, list[str]]:
         """The states that were seen, and the transitions among them that are allowed and that start somewhere."""
+        if cells["state"].has_nulls():
+            raise DataError("the state is missing at some waves. Leave those rows out of the data.")
         left = set(cells["state"])
         states, allowed, warnings = self.allowed(left | set(cells["_next"]), left)
         warnings += self.cautions(sample, set(states) - left)
