@@ -13,7 +13,7 @@ from sojourn.warehouse.connection import CATALOG
 from sojourn.warehouse.labels import stored_study
 from sojourn.warehouse.reading import Warehouse
 
-_WITHHELD = "There are messages, which may name people or small counts. `sojourn show` has them."
+_WITHHELD = "min_cell hides the warnings, which may name people or small counts. To read them, type: sojourn show"
 _REWRITTEN = ("meta.accounting", "meta.warnings", "meta.checks", "meta.tables")
 # For a study that has no spells.
 _NO_SPELLS = """CREATE VIEW IF NOT EXISTS spells AS SELECT 0 AS person_no, '' AS state, '' AS next_state, 0 AS event,

@@ -83,7 +83,10 @@ WHERE model IN (FROM whole) AND start NOT IN (FROM rare_states) AND state NOT IN
 
 INSERT INTO results.flows FROM warehouse.results.flows AS own
 WHERE model IN (FROM kept) AND NOT few(n) AND NOT is_rare(own.model, stratum) AND state NOT IN (FROM rare_states)
-AND NOT EXISTS (FROM rare_moves WHERE state = own.state AND next_state = own.next_state) ORDER BY rowid;
+AND NOT EXISTS (FROM rare_moves WHERE state = own.state AND next_state = own.next_state)
+-- A cell of 0 still rests on the rows that it is a share of.
+AND NOT few((SELECT sum(n) FROM warehouse.results.flows WHERE model = own.model AND stratum = own.stratum
+    AND quantity = own.quantity AND (quantity = 'share' OR state = own.state))) ORDER BY rowid;
 
 INSERT INTO results.attrition BY NAME
 SELECT wave, shown(COLUMNS(* EXCLUDE (wave, attrition_rate))) FROM warehouse.results.attrition;

@@ -32,6 +32,10 @@ where = "spell = 1"
 by = ["rare"]
 [models.moves]
 kind = "flows"
+[models.first_moves]
+kind = "flows"
+where = "wave = 5"
+by = "rare"
 """
 
 
@@ -60,6 +64,8 @@ def test_small_cells_are_gone_and_the_rest_is_as_it_was(warehouse):
         assert not shown.rows("FROM results.life_table WHERE events BETWEEN 1 AND 9 OR events ISNULL AND hazard > 0")
         assert shown.rows("SELECT DISTINCT state FROM results.flows ORDER BY 1") == [("a",), ("b",)]
         assert not shown.rows("FROM results.flows WHERE next_state = 'c' AND n > 0")
+        of_few = "FROM results.flows WHERE stratum = '1'"
+        assert whole.rows(f"{of_few} AND n = 0") and not shown.rows(of_few)
         assert not shown.rows("FROM meta.accounting WHERE n < 10")
         total = "SELECT sum(n) FROM meta.accounting WHERE step = 'spells'"
         assert shown.rows(total) == whole.rows(total)
