@@ -44,7 +44,7 @@ KINDS = {
     "discrete": _DISCRETE,
     "taxonomy": replace(_DISCRETE, spec="Taxonomy", likelihood="discrete", family=_TAXONOMY),
     "cox": Traits("Cox", _HAZARD),
-    "parametric": Traits("Parametric", smooth=True, by_keys=_by_law),
+    "parametric": Traits("Parametric", defaults={"distribution": "exponential"}, smooth=True, by_keys=_by_law),
     "rates": Traits("Rates", rates=True),
     "turnbull": Traits("Turnbull"),
     "least_squares": Traits("LeastSquares", _TIME),

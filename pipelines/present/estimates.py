@@ -161,7 +161,10 @@ def life_table(warehouse: Warehouse, model: Model, most: int | None) -> Iterator
         "s.e.",
         "95% interval",
     ]
-    rows = [[row[0], *map(amount, row[1:5]), *(number(v, 4) for v in row[5:9]), interval(*row[9:])] for row in found]
+    rows = [
+        [model.stratum(row[0]), *map(amount, row[1:5]), *(number(v, 4) for v in row[5:9]), interval(*row[9:])]
+        for row in found
+    ]
     yield Grid(header, rows) if strata > 1 else Grid(header[1:], [row[1:] for row in rows], text=())
     if total > len(rows):
         yield Line(f"{counted(total - len(rows), 'more row')} in results.life_table.", "note")
@@ -224,7 +227,7 @@ def _statistics(model: Model, most: int | None, only: Sequence[str] | None = Non
         rows.append(
             [
                 name.replace("_", " "),
-                of,
+                model.stratum(of),
                 p_value(value) if name.endswith("p_value") else amount(value),
                 "" if error is None else number(error),
                 "" if low is None and high is None else interval(low, high),

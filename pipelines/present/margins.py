@@ -21,7 +21,7 @@ def margin_tables(warehouse: Warehouse, model: Model, most: int | None) -> Itera
     )
     cells = []
     for variable, level, quantity, outcome, time, estimate, error, low, high in found[:most]:
-        what = quantity.replace("_", " ") + ("" if outcome is None else f", {outcome}")
+        what = quantity.replace("_", " ") + ("" if outcome is None else f", {model.equation(outcome)}")
         what += "" if time is None else f" {'to' if quantity.startswith('restricted') else 'at'} {amount(time)}"
         names = model.names.variable(variable), "" if level is None else model.names.level(variable, level)
         cells.append([names[0], what, names[1], number(estimate, 4), number(error, 4), interval(low, high, 4)])

@@ -41,6 +41,12 @@ class Names:
         code = re.sub(r"^(-?\d+)\.0$", r"\1", code)
         return self.labels.get(name.strip("`"), Label()).values.get(code, code)
 
+    def state(self, code: str, column: str = "state") -> str:
+        """States that share a label keep their codes beside it."""
+        values = self.labels.get(column, Label()).values
+        label = values.get(code, code)
+        return f"{label} ({code})" if code in values and list(values.values()).count(label) > 1 else label
+
     def worded(self, term: str) -> str:
         """`Education: Primary` for `C(educ)[T.1]`."""
         if term in self.labels:

@@ -76,8 +76,9 @@ class Model:
         """The kind, with the keys that say which variant of it this is."""
         spec = self.spec
         parts = [self.kind.replace("_", " ")]
-        parts += [str(spec.get(key, default)) for key, default in self.traits.defaults.items()]
-        parts += [str(spec[key]) for key in ("direction", "distribution", "form") if key in spec]
+        known = {**self.traits.defaults, **spec}
+        variants = dict.fromkeys([*self.traits.defaults, "direction", "distribution", "form"])
+        parts += [str(known[key]) for key in variants if key in known]
         parts += [f"{spec[key]} {key}" for key in ("hazard", "frailty", "correlation", "clock") if key in spec]
         parts += [f"{key} {_joined(spec[key])}" for key in ("to", "by", "strata") if spec.get(key)]
         return ", ".join(parts)
@@ -100,10 +101,23 @@ class Model:
         return (term, "") if at < 0 else (term[:at], term[at + 1 :])
 
     def label(self, term: str) -> str:
-        """The term as it is stored, unless its covariates have labels."""
+        """The term as it is stored, unless its covariates or states have labels."""
         prefix, rest = self.parts(term)
-        labelled = self.names.labelled(rest)
-        return term if labelled == rest else f"{prefix}: {labelled}" if prefix else labelled
+        lead, labelled = self.equation(prefix), self.names.labelled(rest)
+        return term if (lead, labelled) == (prefix, rest) else ": ".join(filter(None, (lead, labelled)))
+
+    def equation(self, prefix: str) -> str:
+        """A destination or a move, by the labels of its states."""
+        if self.traits.prefix == "move":
+            return "->".join(map(self.names.state, prefix.split("->")))
+        # The exits that `to` leaves out are pooled, under a name that a state may have too.
+        to = self.spec.get("to") or prefix
+        return self.names.state(prefix, "next_state") if prefix in (to if isinstance(to, list) else [to]) else prefix
+
+    def stratum(self, stratum: str) -> str:
+        """The values of `by`, each by its label."""
+        by, codes = self.spec.get("by", []), stratum.split(", ")
+        return ", ".join(map(self.names.level, by, codes)) if len(codes) == len(by) else stratum
 
     def is_logarithm(self, coefficient: Coefficient) -> bool:
         """Whether a term is the formula's, and so is on the scale of `ratio`: not a rate or a shape."""

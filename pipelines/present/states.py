@@ -40,17 +40,17 @@ def _expectancies(warehouse: Warehouse, model: Model, rows: str, most: int | Non
         "in it, by the state at the start:",
         "note",
     )
-    cells = [
-        [*row[:3], number(row[3], 2), number(row[4], 2), interval(row[5], row[6], 2), number(row[7]), number(row[8])]
-        for row in found[:most]
-    ]
+    cells = []
+    for profile, start, state, time, error, low, high, *ever in found[:most]:
+        names = profile, model.names.state(start), model.names.state(state)
+        cells.append([*names, number(time, 2), number(error, 2), interval(low, high, 2), *map(number, ever)])
     yield _grouped(["profile", "start", "state", "time", "s.e.", "95% interval", "ever", "s.e."], cells, 3)
     if len(found) > len(cells):
         yield Line(f"{counted(len(found) - len(cells), 'more row')} in results.expectancies.", "note")
 
 
 def _flows(warehouse: Warehouse, model: Model, rows: str, most: int | None) -> Iterator[Block]:
-    by = ", ".join(model.spec.get("by", [])) or "stratum"
+    by = ", ".join(map(model.names.variable, model.spec.get("by", []))) or "stratum"
     about = {
         "share": ("The share of observed waves in each state:", ["state"]),
         "probability": ("Of the periods that start in a state, the share that end in each:", ["state", "next_state"]),
@@ -61,10 +61,10 @@ def _flows(warehouse: Warehouse, model: Model, rows: str, most: int | None) -> I
             found = warehouse.rows(
                 f"SELECT stratum, {', '.join(keys)}, n, {_NUMBERS} {own} ORDER BY rowid LIMIT {most or total}"
             )
-            cells = [
-                [*names, amount(n), number(estimate, 4), number(error, 4), interval(low, high, 4)]
-                for *names, n, estimate, error, low, high in found
-            ]
+            cells = []
+            for stratum, *states, n, estimate, error, low, high in found:
+                names = model.stratum(stratum), *map(model.names.state, states)
+                cells.append([*names, amount(n), number(estimate, 4), number(error, 4), interval(low, high, 4)])
             header = [by, *(key.replace("_", " ") for key in keys), "n", quantity, "s.e.", "95% interval"]
             yield Line(note, "note")
             yield _grouped(header, cells, len(keys) + 1)

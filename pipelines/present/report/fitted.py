@@ -98,6 +98,7 @@ def _forest(model: Model, terms: Sequence[Coefficient], ratio: str | None, figur
     if ratio is None:
         axes.set_xlabel("Rate per unit of time")
         axes.set_xlim(left=0)
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         return f"Estimates with 95% intervals.{' A cross marks a biased estimator.' * bool(biased.any())}{some}"
     axes.axvline(1, color=MUTED, linewidth=0.9, zorder=1)
     axes.set_xscale("log")

@@ -7,12 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
+from sojourn.pipelines.present.names import Names
 from sojourn.pipelines.present.report.style import COLOURS, label, whole_ticks
 from sojourn.pipelines.present.results import load_models
 from sojourn.pipelines.present.sample import PublishedRun
 from sojourn.schemas.sql import literal
 from sojourn.schemas.study.series import resolve
-from sojourn.warehouse.labels import Label, Labels, stored_study
+from sojourn.warehouse.labels import stored_study
 from sojourn.warehouse.reading import Warehouse
 
 Floats = NDArray[np.float64]
@@ -25,7 +26,7 @@ class Subject:
         self.run = PublishedRun.of(warehouse)
         self.models = load_models(warehouse)
         self.study = stored_study(warehouse)
-        self._meanings = Labels(warehouse).derived.get("state", Label()).values
+        self._names = Names.of(warehouse)
         self.min_cell = (self.study.report.min_cell if self.study else None) or 0
         self.weighted = bool(self.study and self.study.design.weight is not None)
 
@@ -69,9 +70,10 @@ class Subject:
         return f"coalesce(list_position({known}, {column}) - 1, {len(self.states)})"
 
     def state_name(self, state: str) -> str:
-        if state in self._meanings:
-            return f"{state}: {self._meanings[state]}"
-        return f"state {state}" if state.lstrip("-").isdigit() else "at risk" if state == "at_risk" else state
+        numbered = state.lstrip("-").isdigit()
+        if (meaning := self._names.state(state)) != state:
+            return f"{state}: {self._names.level('state', state)}" if numbered else meaning
+        return f"state {state}" if numbered else "at risk" if state == "at_risk" else state
 
     @cached_property
     def waves(self) -> Floats:

@@ -51,9 +51,7 @@ def stratum_name(subject: Subject, model: Model, stratum: str) -> str:
         return subject.state_name(stratum)
     if not by or stratum == "all":
         return stratum
-    codes = stratum.split(", ")
-    levels = map(model.names.level, by, codes) if len(codes) == len(by) else codes
-    return f"{', '.join(map(model.names.variable, by))} = {', '.join(levels)}"
+    return f"{', '.join(map(model.names.variable, by))} = {model.stratum(stratum)}"
 
 
 def _by_state(subject: Subject, figure: Figure) -> str:

@@ -71,7 +71,7 @@ def margins_table(warehouse: Warehouse, models: Sequence[Model], look: Look) -> 
             section += "" if time is None else f", up to {amount(time)}"
             label = model.names.variable(variable)
             label += "" if level is None else f": {model.names.level(variable, level)}"
-            column = columns.setdefault((model.name, outcome or ""), _Equation(model, outcome or ""))
+            column = columns.setdefault((model.name, outcome or ""), _Equation(model, model.equation(outcome or "")))
             column.entries[section, label] = Coefficient(label, estimate, error, None, None, low, high, None)
     what = "averages over the fitted sample, and differences from each variable's first level"
     return _laid_out(list(columns.values()), look, what, fit=False)
@@ -84,7 +84,7 @@ def _equations(model: Model, look: Look) -> list[_Equation]:
         prefix, term = model.parts(run[0].family if len(run) > 1 else run[0].term)
         label = _PARAMETERS.get(term) or model.names.worded(term)
         label = f"{label} dummies" if len(run) > 1 else label
-        title = prefix.replace("->", " to ")
+        title = model.equation(prefix).replace("->", " to ")
         section, title = (title, "") if len(prefixes) > _MOST_EQUATIONS else ("", title)
         # A term that no equation owns, such as a shape, stands in the first.
         column = next(iter(columns.values())) if columns and not title else None

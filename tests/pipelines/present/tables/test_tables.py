@@ -1,5 +1,6 @@
 import csv
 import math
+import re
 
 import docx
 import numpy as np
@@ -21,11 +22,13 @@ layout = "durations"
 [durations]
 duration = "ceil(week / 13)"
 event = "arrest"
+next_state = "CASE WHEN arrest = 1 THEN 1 + week % 2 END"
 [covariates]
 fixed = ["fin", "age", "educ"]
 [design]
 weight = "1 + prio"
 [labels]
+state = {{ values = {{ 1 = "Even week", 2 = "Odd week" }} }}
 age = '{HOSTILE}'
 educ = {{ label = "Education", values = {{ 3 = "Grades 7 to 9" }} }}
 [models.small]
@@ -40,6 +43,13 @@ distribution = "weibull"
 formula = "fin"
 [models.km]
 kind = "life_table"
+[models.exits]
+kind = "multinomial"
+formula = "age"
+margins = {{ age = "slope" }}
+[models.moves]
+kind = "flows"
+by = "educ"
 """
 
 
@@ -121,6 +131,14 @@ def test_labels_stay_text(warehouse, tmp_path):
     assert r"=1+1 \textbackslash{}input\{x\} $<$b$>$\&\_\%$|$ & $-$0." in (tmp_path / "t.tex").read_text()
     assert "&lt;b&gt;&amp;" in (tmp_path / "t.html").read_text()
     assert r"&lt;b>&amp;\_%\| |" in (tmp_path / "t.md").read_text()
+
+
+def test_destinations_and_strata_have_their_labels(warehouse, tmp_path, capsys):
+    for margins in (False, True):
+        table(warehouse, ["exits"], tmp_path / "t.md", margins=margins)
+        assert "| exits Even week | exits Odd week |" in (tmp_path / "t.md").read_text()
+    assert "Odd week: Intercept" in invoke(capsys, "show", warehouse.path, "exits").out
+    assert re.search("Grades 7 to 9 +at_risk +Odd week", invoke(capsys, "show", warehouse.path, "moves").out)
 
 
 def test_show_uses_labels(warehouse, capsys):
