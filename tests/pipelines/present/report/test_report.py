@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 from sojourn.pipelines.present.report import figures, hazards, report, survival
-from sojourn.pipelines.present.report.catalogue import all_charts, taxonomies
+from sojourn.pipelines.present.report.catalogue import all_charts, families
 from sojourn.pipelines.present.report.subject import Subject
 from sojourn.warehouse import Warehouse
 from support.commands import invoke, sojourn
@@ -85,7 +85,7 @@ def test_the_fit_figure_has_the_models_own_rows(subject):
 
 
 def test_model_c_passes_through_each_spells_sample_hazards(subject):
-    points, _, _ = hazards.fit_points(subject, taxonomies(subject)["spells"])
+    points, _, _ = hazards.fit_points(subject, families(subject)["spells"])
     assert points["n"].sum() == subject.models["spells.C"].row["n_rows"]
     np.testing.assert_allclose(points["fitted 2"], points["sample"], atol=1e-6)
 
