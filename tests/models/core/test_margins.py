@@ -152,7 +152,7 @@ def test_a_thinned_cox_curve_keeps_its_area(monkeypatch):
     spells = pl.DataFrame({"x": rng.integers(2, size=400), "duration": rng.exponential(size=400), "event": 1})
     keys = {"kind": "cox", "formula": "x", "margins": {"x": [0, 1]}, "horizon": 2, "variance": "cluster"}
     whole = fit(spells, **keys).margins
-    monkeypatch.setattr("sojourn.models.partial_likelihood.margins.most_points", lambda sample: 60)
+    monkeypatch.setattr("sojourn.models.kinds.cox.margins.most_points", lambda sample: 60)
     thin = fit(spells, **keys).margins.join(whole, ["quantity", "level", "time"])
     assert 150 < thin.height < 200
     np.testing.assert_allclose(thin.select("estimate", "std_error"), thin.select("^.*(estimate|error)_right$"), 2e-3)

@@ -17,9 +17,9 @@ from sojourn.models.core.sample import Sample
 from sojourn.models.core.shards import Shards
 from sojourn.models.core.spec import OF_PERIODS, Spec, WithExit
 from sojourn.models.core.times import overlap, tied
+from sojourn.models.kinds.cox.margins import add_cox_margins
 from sojourn.models.partial_likelihood.fitting import CoxFit
 from sojourn.models.partial_likelihood.keys import WithBaseline
-from sojourn.models.partial_likelihood.margins import add_cox_margins
 from sojourn.models.partial_likelihood.prediction import Clock, predict
 from sojourn.schemas.errors import FitError, StudyError
 from sojourn.schemas.outline import Outline

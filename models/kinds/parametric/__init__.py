@@ -23,13 +23,13 @@ from sojourn.models.core.shards import Shards
 from sojourn.models.core.spec import Spec, WithExit
 from sojourn.models.core.terms import Terms
 from sojourn.models.core.times import periods_as_spells
-from sojourn.models.laws.centring import expanded, time_centre
+from sojourn.models.kinds.parametric.centring import expanded, time_centre
+from sojourn.models.kinds.parametric.margins import add_law_margins
+from sojourn.models.kinds.parametric.other_exits import censored_within
 from sojourn.models.laws.fitting import Lifetimes, Straddling
 from sojourn.models.laws.law import Law
 from sojourn.models.laws.log_rate import Polynomial, WeibullHazard, check_breaks
 from sojourn.models.laws.log_time import BASELINES, ExpPower, LogTime
-from sojourn.models.laws.margins import add_law_margins
-from sojourn.models.laws.other_exits import censored_within
 from sojourn.models.laws.predictor import Predictor
 from sojourn.models.laws.rows import Totals, last_time, rounding_warnings, split, totals, with_times
 from sojourn.models.laws.scaled import SCALED, Scaled
