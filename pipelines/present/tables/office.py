@@ -1,6 +1,7 @@
 """A paper's table for Word and Excel."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,17 @@ _FONT = "Times New Roman"
 _PAGE, _LETTER = 432, 5.4
 
 
-def _widths(table: PaperTable) -> list[int]:
+def _widths(table: PaperTable, length: Callable[[str], int] = len) -> list[int]:
     """Of each column, in letters."""
     columns = zip(table.header, *([cell.text for cell in table.cells(row)] for row in table.rows), strict=True)
-    return [max(len(row.label) for row in table.rows) + 5, *(max(map(len, column)) + 6 for column in columns)]
+    return [max(length(row.label) for row in table.rows) + 5, *(max(map(length, column)) + 6 for column in columns)]
+
+
+def _on_page(table: PaperTable) -> list[float]:
+    """Widths in letters. Where the page is too narrow, headings and labels wrap before a number has to."""
+    full, least = _widths(table), _widths(table, lambda text: max(map(len, text.split()), default=0))
+    spare = min(max((_PAGE / _LETTER - sum(least)) / max(sum(full) - sum(least), 1), 0), 1)
+    return [narrow + spare * (wide - narrow) for narrow, wide in zip(least, full, strict=True)]
 
 
 def write_word(table: PaperTable, path: Path) -> None:
@@ -35,7 +43,7 @@ def write_word(table: PaperTable, path: Path) -> None:
     normal.paragraph_format.space_after, normal.paragraph_format.line_spacing = Pt(1), 1
     grid = document.add_table(0, len(table.header) + 1)
     grid.alignment, grid.autofit = WD_TABLE_ALIGNMENT.LEFT, False
-    widths = _widths(table)
+    widths = _on_page(table)
     letter = min(_LETTER, _PAGE / sum(widths))
     for column, width in zip(grid.columns, widths, strict=True):
         column.width = Pt(width * letter)
