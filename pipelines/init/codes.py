@@ -10,7 +10,7 @@ import polars as pl
 from sojourn.pipelines.init.excerpt import FEW_VALUES, Excerpt
 from sojourn.schemas.errors import DataError, listing
 from sojourn.schemas.limits import MAX_STATES
-from sojourn.warehouse.readers.dictionaries.layout import number
+from sojourn.schemas.study.section import as_number
 
 NLS_MISSING = [-1, -2, -3, -4, -5]
 # In the NLS's weekly arrays, a week in work holds the job's number.
@@ -115,7 +115,7 @@ def missing_in(excerpt: Excerpt, name: str) -> list[str]:
 
 
 def _order(value: str) -> tuple[float, str]:
-    return number(value) or 0, value
+    return as_number(value) or 0, value
 
 
 def _labels(excerpt: Excerpt, name: str) -> dict[str, str]:
@@ -137,7 +137,7 @@ def _judge(excerpt: Excerpt, counts: Mapping[str, int], labels: Mapping[str, str
     numbers: dict[float, str] = {}
     for value in counts:
         said = labels.get(value, value)
-        if (found := number(value)) is not None and said == value:
+        if (found := as_number(value)) is not None and said == value:
             numbers[found] = value
         elif says_no_answer(said):
             missing.add(value)

@@ -1,5 +1,6 @@
 """The base of every table in a study file, and its faults put into plain words."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Self, TypeVar, get_args
@@ -54,6 +55,14 @@ def code_text(code: object) -> str:
     if isinstance(code, bool) or (isinstance(code, float) and code.is_integer()):
         return str(int(code))
     return str(code)
+
+
+def as_number(code: Code) -> float | None:
+    try:
+        number = float(code)
+    except ValueError:
+        return None
+    return number if math.isfinite(number) and "_" not in str(code) else None
 
 
 State = Annotated[

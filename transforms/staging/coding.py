@@ -10,9 +10,9 @@ from sojourn.schemas.limits import MAX_STATES
 from sojourn.schemas.sql import literal
 from sojourn.schemas.study.codes import CodeRange
 from sojourn.schemas.study.panel import EventCodes
-from sojourn.schemas.study.section import Code, code_text
+from sojourn.schemas.study.section import Code, as_number, code_text
 from sojourn.transforms.staging.doubts import folded
-from sojourn.transforms.staging.source import Culprit, SourceView, Term, as_number
+from sojourn.transforms.staging.source import Culprit, SourceView, Term
 
 # Several codes may share a state, as job numbers do.
 _MAX_CODES = 30 * MAX_STATES

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from sojourn.schemas.study.section import as_number
 from sojourn.transforms.staging.doubts import ENDS, MOST_LEVELS, NUMBERS_A_WORD, folded, odd_codes, questioned
-from sojourn.transforms.staging.source import as_number
 from sojourn.transforms.staging.stage import STAGED, Stage
 
 # Persons are numbered in this order.

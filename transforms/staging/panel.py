@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from sojourn.schemas.errors import DataError, StudyError, listing, nearest
 from sojourn.schemas.limits import MAX_PERIODS_PER_SPELL
 from sojourn.schemas.study.panel import Panel, Present
-from sojourn.schemas.study.section import code_text
+from sojourn.schemas.study.section import as_number, code_text
 from sojourn.schemas.tables.derived import AT_RISK, ATTRITION
 from sojourn.transforms.expressions.binding import types_of
 from sojourn.transforms.queries import queries
@@ -13,9 +13,10 @@ from sojourn.transforms.staging.calendar import add_wave
 from sojourn.transforms.staging.carried import by_wave
 from sojourn.transforms.staging.coding import code_flags, code_states
 from sojourn.transforms.staging.doubts import cut_ids, odd_codes
+from sojourn.transforms.staging.durations import MISSING_CODE
 from sojourn.transforms.staging.episodes import add_episodes, between_state, check_episodes
 from sojourn.transforms.staging.grid import add_variables, derived_calendar
-from sojourn.transforms.staging.source import Term, as_number
+from sojourn.transforms.staging.source import Term
 from sojourn.transforms.staging.stage import Stage
 from sojourn.transforms.variables.uses import plan_uses, state_key
 
@@ -156,7 +157,6 @@ def check_panel(stage: Stage, states: list[str]) -> None:
         raise DataError(f"{place}: nobody is observed at any wave. Check it, [source] missing and [panel] present.")
     if "elapsed" in stage.terms:
         fault = f"[spells] elapsed: the time is negative or past the limit of {MAX_PERIODS_PER_SPELL:,}"
-        mend = "If it is a code for no answer, list it under [source] missing."
         stage.refuse(
-            f"NOT isnan(elapsed) AND elapsed NOT BETWEEN 0 AND {MAX_PERIODS_PER_SPELL}", fault, mend, "elapsed"
+            f"NOT isnan(elapsed) AND elapsed NOT BETWEEN 0 AND {MAX_PERIODS_PER_SPELL}", fault, MISSING_CODE, "elapsed"
         )

@@ -1,6 +1,5 @@
 """The study's expressions and series as SQL over the source, with its missing codes and `where` applied."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +9,7 @@ import duckdb
 from sojourn.schemas.errors import DataError
 from sojourn.schemas.sql import bare_key, identifier, literal, mentioned
 from sojourn.schemas.study import Study
-from sojourn.schemas.study.section import Code, code_text
+from sojourn.schemas.study.section import Code, as_number, code_text
 from sojourn.schemas.study.series import find_column, is_series
 from sojourn.transforms.expressions.binding import (
     NUMBERS,
@@ -274,14 +273,6 @@ class SourceView:
         numbers = f"SELECT CAST(v AS DOUBLE) AS n FROM {cells}"
         whole = not self.con.execute(f"FROM ({numbers}) WHERE n <> floor(n) OR NOT abs(n) < 1e15 LIMIT 1").fetchall()
         return term.cast("DOUBLE").cast("BIGINT" if whole else "DOUBLE")
-
-
-def as_number(code: Code) -> float | None:
-    try:
-        number = float(code)
-    except ValueError:
-        return None
-    return number if math.isfinite(number) and "_" not in str(code) else None
 
 
 def _without(value: str, codes: Iterable[Code], kind: str) -> str:

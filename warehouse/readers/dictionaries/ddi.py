@@ -6,7 +6,8 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
-from sojourn.warehouse.readers.dictionaries.layout import SEVERAL_LINES, Field, Layout, number
+from sojourn.schemas.study.section import as_number
+from sojourn.warehouse.readers.dictionaries.layout import SEVERAL_LINES, Field, Layout
 
 
 def parse_ddi(text: str, layout: Layout) -> None:
@@ -51,4 +52,4 @@ def _variable(variable: Element, layout: Layout) -> None:
         if code and (label := category.findtext("{*}labl")):
             layout.label_value(key, code, label)
         if category.get("missing") == "Y":
-            layout.missing.setdefault(key, []).append(code if (value := number(code)) is None else (value, value))
+            layout.missing.setdefault(key, []).append(code if (value := as_number(code)) is None else (value, value))

@@ -1,11 +1,10 @@
 """What set-up files say about a data file. Names are keys in lower case."""
 
-import math
 from dataclasses import dataclass, field
 
 from sojourn.schemas.errors import DataError
 from sojourn.schemas.limits import MAX_COLUMNS, MAX_LINE_BYTES
-from sojourn.schemas.study.section import code_text
+from sojourn.schemas.study.section import as_number, code_text
 
 MAX_DECIMALS = 30
 SEVERAL_LINES = "a record of several lines, or of several types, cannot be read. Ask for a rectangular extract"
@@ -68,7 +67,7 @@ class Layout:
     def assign(self, line: int, words: list[str]) -> None:
         """`x = x / 100` is how some files imply decimals. No other change to the data is made."""
         match [word.casefold() for word in words]:
-            case [name, "=", same, "/", divisor] if name == same and 1 <= (number(divisor) or 0) <= 10**MAX_DECIMALS:
+            case [name, "=", same, "/", divisor] if name == same and 1 <= (as_number(divisor) or 0) <= 10**MAX_DECIMALS:
                 self.divisors[name] = self.divisors.get(name, 1) * float(divisor)
             case _:
                 self.skip(line)
@@ -77,14 +76,7 @@ class Layout:
         self.not_applied.append(f"{self.file}, line {line}")
 
 
-def number(text: str) -> float | None:
-    try:
-        return value if math.isfinite(value := float(text)) else None
-    except ValueError:
-        return None
-
-
 def plain_code(code: str) -> str:
     """01 is the code 1."""
-    value = number(code)
+    value = as_number(code)
     return code.strip() if value is None else code_text(value)

@@ -5,7 +5,8 @@ import re
 from collections.abc import Iterator
 
 from sojourn.schemas.limits import MAX_COLUMNS
-from sojourn.warehouse.readers.dictionaries.layout import SEVERAL_LINES, Field, Layout, number
+from sojourn.schemas.study.section import as_number
+from sojourn.warehouse.readers.dictionaries.layout import SEVERAL_LINES, Field, Layout
 from sojourn.warehouse.readers.dictionaries.tokens import NUMBER, Statement, Token, unquoted
 
 _TOKEN = re.compile(
@@ -171,7 +172,7 @@ def _missing_values(statement: Statement, layout: Layout) -> None:
         while not statement.takes(")"):
             if statement.peek().kind == "string":
                 text = statement.next().text.strip()
-                codes.append(text if (value := number(text)) is None else (value, value))
+                codes.append(text if (value := as_number(text)) is None else (value, value))
             else:
                 low = _bound(statement)
                 codes.append((low, _bound(statement) if statement.takes("thru") else low))
@@ -185,7 +186,7 @@ def _bound(statement: Statement) -> float:
         return -math.inf
     if statement.takes("hi", "highest"):
         return math.inf
-    value = number(statement.code() or "")
+    value = as_number(statement.code() or "")
     if value is None:
         raise statement.unexpected("a missing value")
     return value
