@@ -23,9 +23,10 @@ _PAGE, _LETTER = 432, 5.4
 
 
 def _widths(table: PaperTable, length: Callable[[str], int] = len) -> list[int]:
-    """Of each column, in letters."""
+    """Of each column, in letters. `length` measures the headings and labels."""
     columns = zip(table.header, *([cell.text for cell in table.cells(row)] for row in table.rows), strict=True)
-    return [max(length(row.label) for row in table.rows) + 5, *(max(map(length, column)) + 6 for column in columns)]
+    numbers = (max(length(title), *map(len, texts)) + 6 for title, *texts in columns)
+    return [max(length(row.label) for row in table.rows) + 5, *numbers]
 
 
 def _on_page(table: PaperTable) -> list[float]:
