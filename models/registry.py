@@ -15,7 +15,9 @@ _ACCELERATED = ("weibull", "loglogistic", "exp_power", "gompertz_makeham", "comp
 
 
 def _by_link(keys: Keys) -> Keys:
-    return {"ratio": {"logit": "odds ratio", "cloglog": _HAZARD}.get(keys.get("link", "logit"))}
+    ratio = {"logit": "odds ratio", "cloglog": _HAZARD}.get(keys.get("link", "logit"))
+    # The hazard of one unit is not that of the sample's wider steps.
+    return {"ratio": ratio, "hazards": not keys.get("uneven")}
 
 
 def _by_law(keys: Keys) -> Keys:

@@ -101,7 +101,7 @@ class Discrete(WithMargins, WithExit):
     def fit(self, sample: Sample) -> Result:
         sample.require_events()
         sample = in_units(sample, self.formula, LINKS[self.link]) if self.uneven else sample
-        link, widths = LINKS[self.link], sample.widths
+        link = LINKS[self.link]
         warnings = width_warnings(sample, self.link, by_duration=bool(set(self.variables()) & set(CLOCK) - {"width"}))
         if self.correlation and not (self.variance or sample.robust):
             sample = replace(sample, variance="cluster")
@@ -121,7 +121,7 @@ class Discrete(WithMargins, WithExit):
             result = regression.result(maximum, regression.estimates(maximum))
         result.warnings += warnings
         assert result.estimates is not None and result.predictor is not None
-        width = widths[0] if len(widths) == 1 else 1
+        width = sample.width
         result.predictor["width"] = width
         if profiles := self.curves_for(sample):
             clock = seen_clock(sample, width)
@@ -180,6 +180,8 @@ class Discrete(WithMargins, WithExit):
     def predict(self, stored: Mapping[str, Any], frame: pl.DataFrame) -> pl.DataFrame:
         """The hazard of each row's period; with frailty, that of a person at its mean, or in class 1."""
         x = Terms.from_json(stored["terms"]).new_matrix(frame, "the new rows")
-        width = floats(frame, "width") if "width" in frame else np.full(frame.height, float(stored["width"]))
+        # Under uneven = "exact" the formula is of one unit of time, whatever the width of the row's step.
+        given = "width" in frame and not self.uneven
+        width = floats(frame, "width") if given else np.full(frame.height, float(stored["width"]))
         hazard = Predicted.of(LINKS[self.link], Estimates.from_json(stored["estimates"]), x, width).hazard()
         return pl.DataFrame(dict(zip(("hazard", "hazard_low", "hazard_high", "hazard_se"), hazard, strict=True)))

@@ -64,8 +64,9 @@ def figure(chart: Chart, prefix: str = "") -> Html:
         alt=printable(chart.title),
         width=f"{float(points[1]) * 1.42:.0f}" if points else "",
     )
+    drawing = tag("div", image, class_="drawing")
     name = tag("code", text(chart.name), title="Its name for sojourn plot")
-    return tag("figure", tag("div", text(title), class_="title"), image, tag("figcaption", text(f"{caption} "), name))
+    return tag("figure", tag("div", text(title), class_="title"), drawing, tag("figcaption", text(f"{caption} "), name))
 
 
 def _line(line: Line) -> Html:

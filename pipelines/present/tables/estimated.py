@@ -58,12 +58,15 @@ def coefficient_table(models: Sequence[Model], look: Look) -> PaperTable:
 
 
 def margins_table(warehouse: Warehouse, models: Sequence[Model], look: Look) -> PaperTable:
-    """Curves are left to the figures: of the quantities that depend on time, only restricted means are shown."""
+    """Curves are left to the figures. An incidence is shown where the restricted means end."""
     stored = any(table.label == "results.margins" for table in warehouse.tables())
     columns: dict[tuple[str, str], _Equation] = {}
     for model in models:
         query = """SELECT variable, level, outcome, quantity, time, estimate, std_error, conf_low, conf_high
-            FROM results.margins WHERE model = ? AND (time ISNULL OR quantity LIKE 'restricted_mean%') ORDER BY rowid"""
+            FROM results.margins WHERE model = $1 AND (time ISNULL OR quantity LIKE 'restricted_mean%'
+            OR quantity LIKE 'incidence%' AND time = (
+                SELECT max(time) FROM results.margins WHERE model = $1 AND quantity = 'restricted_mean'
+            )) ORDER BY rowid"""
         if not (found := warehouse.rows(query, [model.name]) if stored else []):
             raise StudyError(f"--margins: {model.name} has none. Ask for them under [models.{model.name}.margins].")
         for variable, level, outcome, quantity, time, estimate, error, low, high in found:
@@ -170,6 +173,8 @@ def _cells(entry: Coefficient | str, look: Look, notes: dict[str, str]) -> list[
 def _feet(models: Sequence[Model], fit: bool) -> Iterator[tuple[str, list[Cell]]]:
     for key, label in (_COUNTS | _FIT if fit else _COUNTS).items():
         if any(model.row[key] is not None for model in models):
+            # It stands under a model's first destination, and is not that one's alone.
+            label += ", of all kinds" * (key == "n_events" and any(model.traits.prefix for model in models))
             yield label, [Cell.of(model.row[key], 0 if key in _COUNTS else 1) for model in models]
     if len(set(kinds := [model.description.partition(", to ")[0] for model in models])) > 1:
         yield "Model", [Cell(kind.capitalize()) for kind in kinds]

@@ -26,6 +26,9 @@ def test_on_paper():
     assert table["survival_se"][1] == approx(np.sqrt(0.375 * 0.625 / 16))
     odds = fit(found, kind="discrete", formula="0 + C(period)", uneven="exact").estimates
     assert list(odds.values()) == approx([0, np.log(1 / 3)], abs=1e-7)
+    for link in ("logit", "cloglog"):
+        exact = fit(found, kind="discrete", link=link, formula="0 + C(period)", uneven="exact")
+        assert exact.predict(pl.DataFrame({"period": 1, "width": [1, 2]}))["hazard"].to_list() == approx([0.5, 0.5])
     for keys in ({"kind": "life_table"}, {"kind": "discrete", "link": "cloglog", "formula": "C(period)"}):
         assert 'uneven = "exact"' in fit(found, **keys).summary["message"]
     assert fit(found, kind="discrete", link="cloglog").summary["message"] is None

@@ -48,7 +48,7 @@ kind = "life_table"
 [models.exits]
 kind = "multinomial"
 formula = "age"
-margins = {{ age = "slope" }}
+margins = {{ age = [20, 30] }}
 [models.moves]
 kind = "flows"
 by = "educ"
@@ -139,6 +139,7 @@ def test_destinations_and_strata_have_their_labels(warehouse, tmp_path, capsys):
     for margins in (False, True):
         table(warehouse, ["exits"], tmp_path / "t.md", margins=margins)
         assert "| exits Even week | exits Odd week |" in (tmp_path / "t.md").read_text()
+    assert "| Incidence difference, up to 4 |" in (tmp_path / "t.md").read_text()
     assert "Odd week: Intercept" in invoke(capsys, "show", warehouse.path, "exits").out
     assert re.search("Grades 7 to 9 +at_risk +Odd week", invoke(capsys, "show", warehouse.path, "moves").out)
 
