@@ -54,6 +54,7 @@ gross = { kind = "flows", by = ["x"], variance = "design" }
 since = { kind = "recurrence", direction = "backward", hazard = "constant", formula = "z", variance = "design" }
 both = { kind = "alternating", direction = "forward", variance = "design" }
 ongoing = { kind = "left_truncated", distribution = "weibull", formula = "x", variance = "design" }
+hidden = { kind = "semi_markov", distribution = "exponential", formula = "1", variance = "cluster" }
 """
 
 
@@ -112,8 +113,23 @@ def test_every_kind_gives_the_local_result_though_workers_are_killed(cluster, tm
     remote = pipelines.run(study, direct=True, executor=cluster.scheduler.address, progress=kill_a_worker)
     assert (len(set(killed)), local.failed, remote.failed) == (2, {}, {})
     with Warehouse(remote) as warehouse:
-        assert {kind for (kind,) in warehouse.rows("SELECT kind FROM results.models")} == set(KINDS)
+        assert {kind for (kind,) in warehouse.rows("SELECT kind FROM results.models")} == set(KINDS) - {"counts"}
     assert_same(local, remote)
+
+
+def test_counts_which_need_a_layout_of_their_own_give_the_local_result(cluster, tmp_path):
+    rng, study = np.random.default_rng(2), tmp_path / "study.toml"
+    pl.DataFrame({"years": rng.uniform(1, 5, 80), "n": rng.poisson(3, 80)}).write_csv(tmp_path / "moves.csv")
+    study.write_text(
+        """source = { path = "moves.csv", layout = "durations" }
+        durations = { duration = "years", event = "0" }
+        covariates.fixed = ["n"]
+        storage.tables = "parquet"
+        models.often = { kind = "counts", count = "n", formula = "1" }"""
+    )
+    remote = pipelines.run(study, direct=True, executor=cluster.scheduler.address)
+    assert remote.failed == {}
+    assert_same(pipelines.run(study, tmp_path / "local.duckdb", direct=True), remote)
 
 
 def test_an_edited_model_is_fitted_to_tables_that_were_kept(cluster, tmp_path):
