@@ -54,3 +54,9 @@ def within_monte_carlo_error(covered, conservative=0.0):
     """Whether a share of 95% intervals that covered is within three standard errors of 95%."""
     reach = 3 * np.sqrt(0.95 * 0.05 / len(covered))
     return 0.95 - reach <= np.mean(covered) <= 0.95 + reach + conservative
+
+
+if __name__ == "__main__":
+    forms = [(True, True), (False, True), (False, False)]
+    frames = [survey_spells(whole, late).with_columns(whole=int(whole), late=int(late)) for whole, late in forms]
+    print(pl.concat(frames).write_csv(), end="")

@@ -65,3 +65,8 @@ def waves():
         for week in WEEKS
     ]
     return pl.concat(parts).filter((pl.col("person_id") + pl.col("wave")) % 7 != 0).sort("person_id", "wave")
+
+
+if __name__ == "__main__":
+    frames = [make().with_columns(table=pl.lit(make.__name__)) for make in (spells, periods, waves)]
+    print(pl.concat(frames, how="diagonal_relaxed").write_csv(), end="")

@@ -57,6 +57,12 @@ def alternation(random):
     return pl.DataFrame(columns)
 
 
+def counted(random):
+    x, years = random.integers(2, size=PEOPLE), random.uniform(1, 9, PEOPLE)
+    return pl.DataFrame({"x": x, "years": years, "moves": random.poisson(years * np.exp(0.5 * x - 1.5))})
+
+
+_COUNTS = {"kind": "counts", "count": "moves", "exposure": "years", "formula": "x"}
 _WEIBULL = {"kind": "parametric", "distribution": "weibull"}
 _STOCK = {"kind": "left_truncated", "formula": "x", "em": False}
 _FRAIL = {"kind": "discrete", "link": "cloglog", "formula": "x", "frailty": "normal"}
@@ -120,5 +126,11 @@ WORLDS = [
         "The time since the last change, in two states that are left at the rates 0.2 and 0.3.",
         alternation,
         [Quantity("alternating", {"kind": "alternating"}, term("a"), 0.2)],
+    ),
+    World(
+        "counts",
+        "The number of events of a Poisson process in 1 to 9 years, without their dates.",
+        counted,
+        [Quantity("counts", _COUNTS, term("x"), 0.5)],
     ),
 ]

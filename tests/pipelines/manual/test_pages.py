@@ -68,5 +68,5 @@ def test_the_papers_equations_are_where_the_manual_says():
     assert len(places) == 2 * page.count("<br>") > 0
     assert [f"{path}::{name}" for path, name in places if name not in defined(path)] == []
     scripts = {ROOT / path for path in re.findall(r"`([\w/]+\.R)`", page)}
-    assert scripts == {figures.with_suffix(".R") for figures in ROOT.glob("tests/models/**/reference.json")}
-    assert all(script.exists() for script in scripts)
+    assert scripts == set(ROOT.glob("tests/models/**/reference.R"))
+    assert scripts >= {figures.with_suffix(".R") for figures in ROOT.glob("tests/models/**/reference.json")}

@@ -9,6 +9,7 @@ from sojourn.models import fit, fit_models
 from sojourn.models.kinds.recurrence.weibull import WeibullRecurrence
 from sojourn.schemas.errors import FitError, StudyError
 from sojourn.schemas.outline import Outline
+from support import rossi
 
 SURVEY = Outline(layout="cross_section")
 
@@ -42,6 +43,22 @@ def test_constant_hazard_on_paper():
     grouped = table([1, 0, 2], [2, 1, np.nan])
     assert recurrence(grouped).estimates == pytest.approx({"Intercept": np.log(-np.log(3 / 5))})
     assert recurrence(grouped, time="exact").estimates == pytest.approx({"Intercept": np.log(2 / 4)})
+
+
+@pytest.mark.parametrize(
+    ("hazard", "estimates", "errors"),
+    [
+        ("constant", [-3.353191982, -0.3227413767, -0.06975671841], [0.4854377995, 0.1898429926, 0.02076360973]),
+        ("time", [-0.3271232219, -0.07134094272], [0.189860163, 0.02085525384]),
+    ],
+)
+def test_against_r(hazard, estimates, errors):
+    """survreg on the brackets, and coxph on their middles: see reference.R."""
+    spells = rossi.spells()
+    rows = table(spells["lower"], spells["upper"], fin=spells["fin"], age=spells["age"])
+    fitted = recurrence(rows, direction="forward", hazard=hazard, formula="fin + age", variance="model")
+    assert list(fitted.estimates.values()) == pytest.approx(estimates)
+    assert list(fitted.std_errors.values()) == pytest.approx(errors)
 
 
 def test_allisons_table_1():

@@ -10,6 +10,7 @@ from sojourn.models import fit, fit_models
 from sojourn.pipelines.present import report
 from sojourn.schemas.errors import StudyError
 from sojourn.warehouse import Warehouse
+from support import rossi
 from support.panels import tables_of, wide
 
 PEOPLE, WAVES, FAY = 300, 5, {"weight": "w", "replicates": "rw{n}", "fay": 0.5}
@@ -32,6 +33,15 @@ def test_worked_on_paper():
     in_a, in_b = 3 + 2 * weight + 1, weight**2 + 6
     shares = models["flows"].flows.filter(quantity="share")["estimate"].to_list()
     assert shares == pytest.approx(np.array([in_a, in_b, 3]) / (in_a + in_b + 3))
+
+
+def test_against_r():
+    """svyglm by person on the waves before a first gap, and the products of its inverse chances: see reference.R."""
+    logit = fit_models(rossi.waves(), {"flows": {"kind": "flows"}}, design={"attrition": "fin + age"})["attrition"]
+    assert list(logit.estimates.values()) == pytest.approx([0.8892671285, 0.09248765337, 0.008484975039])
+    assert list(logit.std_errors.values()) == pytest.approx([0.1549744324, 0.07749702477, 0.005881063571])
+    weights = [logit.statistics[name] for name in ("mean_weight", "largest_weight")]
+    assert weights == pytest.approx([2.666245451, 8.289379308])
 
 
 @cache
